@@ -1,0 +1,84 @@
+"""A preconditioner for the Newton system that is robust in alpha.
+
+With ``N = B D W^-1 B' / alpha``, the system ``(I + S D S*/alpha) d = r`` is the same as::
+
+    M d + K' mu = 0
+    K d - N  mu = K r
+
+which is sparse. Its factorisation assumes nothing about where the control acts, what is observed,
+or the symmetry of ``K``. It is exact but for the terms of ``D`` that couple distant points.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ssn_dolfinx._parallel import Array, Comm, largest
+from ssn_dolfinx.discretization.assembly import rows_of
+from ssn_dolfinx.discretization.linear_solver import LinearSolver
+from ssn_dolfinx.discretization.solver_choice import pivoting_solvers
+from ssn_dolfinx.discretization.state_operator import StateOperator
+from ssn_dolfinx.newton.model import Derivative, StateSolveError
+from ssn_dolfinx.newton.operator import Operator
+
+
+class BlockPreconditioner:
+    """The factorised system above. All methods are collective."""
+
+    def __init__(
+        self, comm: Comm, K: StateOperator, B: Operator, M: Operator, weights: Array
+    ) -> None:
+        self._comm, self._K, self._B, self._M, self._weights = comm, K, B, M, weights
+        self._solver: LinearSolver | None = None
+        self.apply_cost = 3.0
+        self.update_cost = 50.0 if K.traits.dimension < 3 else 150.0
+
+    def update(self, derivative: Derivative, alpha: float) -> bool:
+        if self._solver is not None:
+            self._solver.release()
+        matrix = self._assemble(derivative, alpha)
+        self._load, self._solution = np.zeros((2, matrix.rows))
+        for settings in pivoting_solvers(replace(self._K.traits, is_symmetric=True)):
+            try:
+                self._solver = LinearSolver(self._comm, matrix, settings, "ssnpc_", True)
+                if self._solver.is_factorized():
+                    return True
+            except StateSolveError:
+                continue
+        return False
+
+    def apply(self, r: Array, out: Array) -> None:
+        assert self._solver is not None
+        self._load[1::2] = self._K.matrix(r)
+        out[:] = self._solver.solve(self._load, self._solution)[::2]
+
+    def _assemble(self, derivative: Derivative, alpha: float) -> Operator:
+        comm, B, K = self._comm, self._B.mat, self._K.matrix.mat
+        local = sparse.csr_array(derivative.local_part() / (alpha * self._weights))
+        local.eliminate_zeros()
+        shifted = (local.data, local.indices + B.getOwnershipRangeColumn()[0], local.indptr)
+        rows = sparse.csr_array(shifted, shape=(local.shape[0], B.getSize()[1]))
+        D = Operator.from_rows(comm, rows, local.shape[0]).mat
+        N = rows_of(B.matMult(D).matMult(B.transpose(PETSc.Mat())))
+        M = rows_of(self._M.mat)
+        # Rescaling mu makes the diagonal blocks equally large, whatever the units.
+        sizes = largest(comm, np.abs(N.data)), largest(comm, np.abs(M.data))
+        balance = np.sqrt(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
+        blocks = {
+            (0, 0): M * balance,
+            (0, 1): rows_of(K.transpose(PETSc.Mat())),
+            (1, 0): rows_of(K),
+            (1, 1): N / -balance,
+        }
+        # The unknowns d and mu alternate, so that each rank keeps its rows.
+        unit = np.eye(2)
+        terms = [
+            sparse.kron(b, np.outer(unit[i], unit[j]), format="coo") for (i, j), b in blocks.items()
+        ]
+        system = sum((sparse.csr_array(t) for t in terms[1:]), sparse.csr_array(terms[0]))
+        matrix = Operator.from_rows(comm, system, system.shape[0])
+        matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        PETSc.garbage_cleanup(comm)
+        return matrix

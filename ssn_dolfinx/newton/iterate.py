@@ -1,0 +1,106 @@
+"""A point of the dual problem, with everything that is known there."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssn_dolfinx._parallel import Array
+from ssn_dolfinx.newton.model import ControlCost, Model, Response
+
+
+def dual_objective(
+    model: Model, cost: ControlCost, eta: Array, p: Array, response: Response
+) -> float:
+    """Return the paper's ``Phi``, which is minus the objective at the solution."""
+    conjugate = model.inner(p, response.control) - cost.value(response)
+    return 0.5 * model.norm(eta) ** 2 - model.constant + conjugate
+
+
+@dataclass
+class Direction:
+    """A direction ``d`` for ``eta``.
+
+    Attributes:
+        d: The direction.
+        adjoint: ``S* d``, which CG provides, so that a line search needs no PDE solve.
+        decrease: ``-Phi'(eta) d``.
+        cg_iterations: The CG steps that it took.
+        accuracy: The relative error of ``adjoint``.
+    """
+
+    d: Array
+    adjoint: Array
+    decrease: float
+    cg_iterations: int
+    accuracy: float
+
+
+class Iterate:
+    """The dual variable ``eta = z - xi`` and what follows from it. Costs one state solve.
+
+    Attributes:
+        eta: The dual variable, which equals ``S u`` at the solution.
+        p: ``S* xi``.
+        response: The control that belongs to ``p``.
+        state: ``S u``.
+        descent: ``S u - eta``, the negative gradient of ``Phi``.
+        residual: The norm of ``descent``. The duality gap is half its square.
+        scale: The size of the iterate, in the units of ``residual``.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        cost: ControlCost,
+        eta: Array,
+        p: Array | None = None,
+        response: Response | None = None,
+    ) -> None:
+        self.model, self.cost, self.eta = model, cost, eta
+        self.p = model.dual_control(eta) if p is None else p
+        self.response = cost.respond(self.p) if response is None else response
+        self.control = self.response.control
+        self.state = model.S(self.control)
+        self.descent = self.state - eta
+        self.residual = model.norm(self.descent)
+
+        state_norm = model.norm(self.state)
+        control_norm = math.sqrt(model.inner(self.control, self.control))
+        self.scale = math.hypot(state_norm, math.sqrt(cost.alpha) * control_norm)
+        if 0 < control_norm < math.inf:
+            model.gain = max(model.gain, (state_norm / control_norm) ** 2)
+
+    @cached_property
+    def objective(self) -> float:
+        return self.model.state_cost(self.state) + self.cost.value(self.response)
+
+    @cached_property
+    def dual_objective(self) -> float:
+        return dual_objective(self.model, self.cost, self.eta, self.p, self.response)
+
+    @cached_property
+    def inactive_measure(self) -> float:
+        return self.model.measure(self.response.derivative)
+
+    def moved(self, direction: Direction, t: float, response: Response | None = None) -> "Iterate":
+        """Return the iterate at ``eta + t d``, where the line search found ``response``."""
+        model = self.model
+        eta = self.eta + t * direction.d
+        # Updating p, where solving for it would bring new noise, matters because u is p/alpha.
+        p = self.p - t * direction.adjoint
+        if direction.accuracy > 0:
+            step = t * math.sqrt(model.inner(direction.adjoint, direction.adjoint))
+            if direction.accuracy * step > 1e-12 * math.sqrt(model.inner(p, p)):
+                return Iterate(model, self.cost, eta)
+        return Iterate(model, self.cost, eta, p, response)
+
+    def noise(self) -> float:
+        """Measure the rounding error of ``residual``, with one more state solve."""
+        eps = np.finfo(float).eps
+        shifted = self.p + self.cost.alpha * self.cost.reference
+        signs = np.random.default_rng(self.model.comm.rank).choice([-eps, eps], self.p.size)
+        control = self.cost.respond(self.p + signs * (np.abs(self.p) + np.abs(shifted))).control
+        # Scaling by a factor that is no power of two makes the solver round anew.
+        return self.model.norm(self.model.S(0.7 * control) / 0.7 - self.state) + eps * self.scale

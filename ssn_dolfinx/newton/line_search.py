@@ -1,0 +1,98 @@
+"""Step lengths. ``S* xi`` is affine along a direction, so no trial costs a PDE solve."""
+
+import numpy as np
+
+from ssn_dolfinx.newton.iterate import Direction, Iterate, dual_objective
+from ssn_dolfinx.newton.model import Response
+from ssn_dolfinx.newton.operator import logged
+from ssn_dolfinx.newton.options import Options
+
+type Accepted = tuple[float, Response]
+
+_EPS = float(np.finfo(float).eps)
+#: The derivative search ends when the slope has shrunk by this factor.
+_FLAT = 0.1
+
+
+class _Line:
+    """``Phi`` along a direction."""
+
+    def __init__(self, iterate: Iterate, direction: Direction, options: Options) -> None:
+        self.iterate, self.direction, self.options = iterate, direction, options
+        self._curvature = iterate.model.norm(direction.d) ** 2
+
+    def respond(self, t: float) -> Response:
+        return self.iterate.cost.respond(self._p(t))
+
+    def slope(self, t: float, response: Response) -> float:
+        """Return the derivative, built from differences in which nothing large cancels."""
+        iterate, direction = self.iterate, self.direction
+        change = iterate.model.inner(iterate.control - response.control, direction.adjoint)
+        return t * self._curvature + change - direction.decrease
+
+    def decreases_enough(self, t: float, response: Response) -> bool:
+        """Apply Armijo's test."""
+        start, direction = self.iterate, self.direction
+        eta = start.eta + t * direction.d
+        value = dual_objective(start.model, start.cost, eta, self._p(t), response)
+        return value - start.dual_objective <= -self.options.armijo_slope * t * direction.decrease
+
+    def is_flat(self) -> bool:
+        """Tell whether rounding hides the decrease of ``Phi``."""
+        start = self.iterate
+        size = abs(start.dual_objective) + abs(start.model.constant) + start.scale**2
+        return self.direction.decrease <= 1e4 * _EPS * size
+
+    def _p(self, t: float) -> np.ndarray:
+        p = self.direction.adjoint * -t
+        p += self.iterate.p
+        return p
+
+
+def find_step(iterate: Iterate, direction: Direction, options: Options) -> Accepted | None:
+    """Return a step length with the response there, or None if there is no descent."""
+    if not direction.decrease > 0:
+        return None
+    with logged("SSNLineSearch"):
+        line = _Line(iterate, direction, options)
+        if options.line_search == "none":
+            return 1.0, line.respond(1.0)
+        return _armijo(line) if options.line_search == "armijo" else _minimum(line)
+
+
+def _armijo(line: _Line) -> Accepted | None:
+    t = 1.0
+    while t > _EPS:
+        response = line.respond(t)
+        if line.decreases_enough(t, response):
+            return t, response
+        t *= line.options.armijo_factor
+    return None
+
+
+def _minimum(line: _Line) -> Accepted | None:
+    """Find the zero of the increasing slope on (0, 1], by the Illinois method."""
+    flat = _FLAT * line.direction.decrease
+    ends, slopes = [0.0, 1.0], [-line.direction.decrease, 0.0]
+    best: Accepted | None = None
+    t, last_side = 1.0, None
+    for _ in range(100):
+        response = line.respond(t)
+        slope = line.slope(t, response)
+        if slope <= 0:
+            # Phi is convex, so it has fallen all the way to here.
+            best = t, response
+            if t == 1 or slope >= -flat:
+                break
+        elif slope <= flat and (line.is_flat() or line.decreases_enough(t, response)):
+            return t, response
+
+        side = int(not slope <= 0)
+        ends[side], slopes[side] = t, slope
+        if side == last_side:
+            slopes[1 - side] /= 2
+        last_side = side
+        t = ends[0] + (ends[1] - ends[0]) * slopes[0] / (slopes[0] - slopes[1])
+        if not ends[0] < t < ends[1]:
+            break
+    return best

@@ -1,0 +1,141 @@
+"""Algorithm 2 of the paper: the one Newton loop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssn_dolfinx._parallel import Array
+from ssn_dolfinx.newton.history import Reason, Step
+from ssn_dolfinx.newton.iterate import Direction, Iterate
+from ssn_dolfinx.newton.line_search import find_step
+from ssn_dolfinx.newton.model import ControlCost, Model, Response
+from ssn_dolfinx.newton.options import Options
+from ssn_dolfinx.newton.run import Run
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When one call of the method ends.
+
+    Attributes:
+        tolerance: The residual that suffices at an iterate.
+        patience: Give up after this many steps.
+        on_step: Called with each new iterate.
+    """
+
+    tolerance: Callable[[Iterate], float]
+    patience: float = math.inf
+    on_step: Callable[[Iterate], None] = lambda _: None
+
+
+def minimize_dual(iterate: Iterate, run: Run, goal: Goal) -> tuple[Iterate, Reason]:
+    """Minimise ``Phi`` from ``iterate``. Return the best iterate and why it is the last."""
+    options, model, alpha = run.options, iterate.model, iterate.cost.alpha
+    progress = _Progress(iterate)
+    while not iterate.residual <= goal.tolerance(iterate) < math.inf:
+        if reason := run.reason_to_stop() or progress.obstacle(iterate, goal):
+            return progress.best, reason
+
+        tolerance = _cg_tolerance(iterate, options, goal)
+        derivative = iterate.response.derivative
+        direction = run.system.solve(model, derivative, alpha, iterate.descent, tolerance)
+        if options.stop_at_rounding and _is_lost_in_rounding(iterate, direction):
+            run.record(_step(iterate, direction, 0.0))
+            return iterate, Reason.DUAL_ROUNDING
+
+        if (accepted := find_step(iterate, direction, options)) is None:
+            run.record(_step(iterate, direction, 0.0))
+            return progress.best, Reason.ROUNDING if _is_noise(iterate) else Reason.LINE_SEARCH
+        iterate = iterate.moved(direction, *accepted)
+
+        progress.add(iterate)
+        run.record(_step(iterate, direction, accepted[0]))
+        goal.on_step(iterate)
+    return iterate, Reason.TOLERANCE
+
+
+def predict(
+    model: Model, cost: ControlCost, eta: Array, p: Array, guess: Array, run: Run
+) -> Iterate:
+    """Take a full Newton step from ``eta``, with the prox linearised at ``guess`` for ``p``.
+
+    A solution for another mesh or another ``alpha`` knows the active set much better than its
+    ``eta`` does, whose errors reach the control multiplied by ``1/alpha``.
+    """
+    response = cost.respond(guess)
+    control = np.empty_like(p)
+    response.derivative.apply((p - guess) / cost.alpha, control)
+    descent = model.S(control + response.control) - eta
+    if (residual := model.norm(descent)) == 0:
+        return Iterate(model, cost, eta, p)
+    direction = run.system.solve(model, response.derivative, cost.alpha, descent, 1e-2 * residual)
+    exact = direction.accuracy == 0
+    iterate = Iterate(model, cost, eta + direction.d, p - direction.adjoint if exact else None)
+    run.record(_step(iterate, direction, 1.0))
+    return iterate
+
+
+def fenchel_gap(model: Model, cost: ControlCost, p: Array, response: Response) -> float:
+    """Return ``G(u) + G*(p) - <p, u>``: what the gap gains if ``u`` is not the response to ``p``."""
+    optimal = cost.respond(p)
+    gain = model.inner(p, optimal.control - response.control)
+    return max(gain + cost.value(response) - cost.value(optimal), 0.0)
+
+
+def _cg_tolerance(iterate: Iterate, options: Options, goal: Goal) -> float:
+    residual = iterate.residual
+    unit = max(iterate.scale, residual) if options.relative_forcing else 1.0
+    forcing = options.forcing * (residual / unit) ** options.forcing_exponent
+    tolerance = min(forcing, options.max_forcing) * residual
+    if options.relative_forcing:
+        tolerance = max(tolerance, 0.5 * goal.tolerance(iterate))
+    # An exact solve (forcing = 0) ends where rounding does.
+    return max(min(tolerance, options.max_cg_tolerance), 1e-16 * residual)
+
+
+def _is_lost_in_rounding(iterate: Iterate, direction: Direction) -> bool:
+    return abs(direction.decrease) <= np.spacing(abs(iterate.dual_objective))
+
+
+def _is_noise(iterate: Iterate) -> bool:
+    return iterate.residual <= 1e-4 * iterate.scale and iterate.residual <= 10 * iterate.noise()
+
+
+def _step(iterate: Iterate, direction: Direction, length: float) -> Step:
+    return Step(
+        alpha=iterate.cost.alpha,
+        objective=iterate.objective,
+        dual_objective=iterate.dual_objective,
+        residual=iterate.residual,
+        step_length=length,
+        cg_iterations=direction.cg_iterations,
+        inactive_measure=iterate.inactive_measure,
+    )
+
+
+class _Progress:
+    """Keeps the best iterate, and notices when no better one will come."""
+
+    def __init__(self, start: Iterate) -> None:
+        self.best = start
+        self._steps = self._idle_steps = 0
+
+    def add(self, iterate: Iterate) -> None:
+        self._steps += 1
+        halved = iterate.residual <= 0.5 * self.best.residual
+        self._idle_steps = 0 if halved else self._idle_steps + 1
+        if iterate.residual <= self.best.residual:
+            self.best = iterate
+
+    def obstacle(self, iterate: Iterate, goal: Goal) -> Reason | None:
+        if not math.isfinite(iterate.residual + iterate.scale):
+            return Reason.DIVERGED
+        if self._steps >= goal.patience:
+            return Reason.MAX_ITERATIONS
+        if self._idle_steps >= 2:
+            self._idle_steps = 0
+            if _is_noise(iterate):
+                return Reason.ROUNDING
+        return None

@@ -1,0 +1,224 @@
+"""What the method needs to know of a problem.
+
+It minimises ``J(S u) + G(u)``. A :class:`Model` is the linear map ``S`` with the quadratic
+``J(y) = y'My/2 - b'y + c``. A :class:`ControlCost` is ``G(u) = alpha/2 ||u - u_ref||^2 + g(u)``.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from ssn_dolfinx._parallel import Array, Comm, dot, total
+from ssn_dolfinx.newton.operator import Operator, logged
+
+NOT_CONVEX = (
+    "J is not convex in y: its second derivative has a direction of negative curvature. "
+    "Check the signs of its terms and weights."
+)
+
+
+class StateSolveError(RuntimeError):
+    """The state equation or its adjoint could not be solved."""
+
+
+class Derivative(Protocol):
+    """A generalised derivative ``D`` of the prox: self-adjoint, between 0 and the identity."""
+
+    def apply(self, h: Array, out: Array) -> None:
+        """Write ``D h`` to ``out``. Collective."""
+
+    def local_part(self) -> Any:
+        """Return ``D`` without its terms that couple distant points, as a SciPy sparse array."""
+
+    def inactive(self) -> Array:
+        """Return, for each entry, the fraction of its weight on which ``D`` is not zero."""
+
+
+class Response(Protocol):
+    """The control ``u = prox(u_ref + p/alpha)`` that maximises ``<p, u> - G(u)``."""
+
+    @property
+    def control(self) -> Array: ...
+
+    @property
+    def squared_distance(self) -> float:
+        """``||u - u_ref||^2``. Collective."""
+
+    @property
+    def penalty(self) -> float:
+        """``g(u)``. Collective."""
+
+    @property
+    def derivative(self) -> Derivative:
+        """The derivative of the prox at this point. Collective."""
+
+
+class ControlCost(Protocol):
+    """``G(u) = alpha/2 ||u - reference||^2 + factor * g(u)``."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def reference(self) -> Array | float: ...
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether ``g = 0``."""
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether ``g`` is known to have a bounded domain."""
+
+    def respond(self, p: Array) -> Response:
+        """Return the response to ``p``. Collective."""
+
+    def value(self, response: Response) -> float:
+        """Return ``G`` at a response to a cost with the same reference. Collective."""
+
+    def changed(self, **changes: Any) -> Self:
+        """Return a copy with another ``alpha``, ``reference`` or ``factor``."""
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse of the Newton operator, self-adjoint in the product of ``M``."""
+
+    #: The price of ``update`` and of ``apply``, in unpreconditioned CG steps.
+    update_cost: float
+    apply_cost: float
+
+    def update(self, derivative: Derivative, alpha: float) -> bool:
+        """Adapt to the Newton operator, and tell whether that succeeded."""
+
+    def apply(self, r: Array, out: Array) -> None:
+        """Write the preconditioned ``r`` to ``out``."""
+
+
+@dataclass(frozen=True)
+class NodalTerm:
+    """A sum of functions of one state dof each: its value, gradient and diagonal Hessian."""
+
+    value: float
+    gradient: Array
+    curvature: Array
+
+
+@dataclass
+class SolveCounter:
+    """The number of state and adjoint solves, shared by the models of one problem."""
+
+    count: int = 0
+
+
+class Model(ABC):
+    """A linear control-to-state map with a convex quadratic cost of the state.
+
+    Vectors are flat arrays of the entries that a rank owns. All methods are collective.
+
+    Attributes:
+        S: The control-to-state map, a shell matrix.
+        S_adjoint: Its adjoint for the products of ``M`` and of the weights, a shell matrix.
+        M: The Hessian of ``J``, which may be singular.
+        weights: The diagonal mass matrix of the controls.
+        load: ``b``.
+        constant: ``c``.
+        offset: The state that belongs to ``u = 0``, which ``S`` and ``J`` leave out.
+        solver_name: The solver behind ``S``, for the report.
+        is_exact: Whether ``S`` is applied to rounding accuracy whatever ``accuracy`` says.
+        accuracy: The relative error that the next applications of ``S`` may have. Zero asks
+            for the best that the solver can do.
+        gain: The largest ``||S u||^2 / ||u||^2`` seen, which estimates ``||S||^2``.
+    """
+
+    load: Array
+    constant: float
+    offset: Array
+    solver_name = ""
+    is_exact = True
+    accuracy = 0.0
+    gain = 0.0
+
+    def __init__(self, comm: Comm, M: Operator, weights: Array, solves: SolveCounter) -> None:
+        self.comm, self.M, self.weights, self.solves = comm, M, weights, solves
+        self.S = Operator.shell(comm, M.rows, weights.size, self._apply)
+        self.S_adjoint = Operator.shell(comm, weights.size, M.rows, self._apply_adjoint)
+        self._work = np.empty(M.rows)
+
+    @abstractmethod
+    def _forward(self, u: Array, out: Array) -> None:
+        """Write ``S u`` to ``out``."""
+
+    @abstractmethod
+    def _backward(self, load: Array, out: Array) -> None:
+        """Write the Euclidean transpose of ``S``, applied to ``load``, to ``out``."""
+
+    @abstractmethod
+    def adjoint(self, eta: Array) -> Array:
+        """Return the adjoint state that belongs to ``eta``."""
+
+    @abstractmethod
+    def pull_adjoint(self, adjoint: Array) -> Array:
+        """Return the ``p`` that belongs to an adjoint state."""
+
+    def preconditioner(self) -> Preconditioner | None:
+        """Make a preconditioner for the Newton system, if this model has one."""
+        return None
+
+    def pull_back(self, load: Array, out: Array | None = None) -> Array:
+        """Return the control ``p`` with ``<p, u> = load' S u`` for all ``u``."""
+        out = np.empty(self.weights.size) if out is None else out
+        self.solves.count += 1
+        with logged("SSNAdjoint"):
+            self._backward(load, out)
+        out /= self.weights
+        return out
+
+    def dual_control(self, eta: Array) -> Array:
+        """Return the paper's ``S* xi``, for ``xi = z - eta``."""
+        return self.pull_back(self.load - self.M(eta))
+
+    def state_cost(self, y: Array) -> float:
+        """Return ``J(y)``."""
+        return dot(self.comm, y, 0.5 * self.M(y) - self.load) + self.constant
+
+    def inner(self, a: Array, b: Array) -> float:
+        """Return the inner product of two controls."""
+        return dot(self.comm, a, self.weights, b)
+
+    def norm(self, y: Array, My: Array | None = None) -> float:
+        """Return the seminorm of ``M``; ``My`` saves the product if it is at hand."""
+        My = self.M(y) if My is None else My
+        square = dot(self.comm, y, My)
+        if square < 0 and square < -1e-8 * self._rounding_scale(y):
+            raise ValueError(NOT_CONVEX)
+        return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.inf
+
+    def measure(self, derivative: Derivative) -> float:
+        """Return the measure of the inactive set."""
+        return dot(self.comm, self.weights, derivative.inactive())
+
+    @contextmanager
+    def loosened(self) -> Iterator[None]:
+        """Restore full accuracy after a block that sets ``accuracy``."""
+        try:
+            yield
+        finally:
+            self.accuracy = 0.0
+
+    def _rounding_scale(self, y: Array) -> float:
+        # With random signs nothing cancels, which gives the size of the terms of y'My.
+        scrambled = y * np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], y.size)
+        return total(self.comm, np.abs(scrambled * self.M(scrambled)).sum())
+
+    def _apply(self, u: Array, out: Array) -> None:
+        self.solves.count += 1
+        with logged("SSNState"):
+            self._forward(u, out)
+
+    def _apply_adjoint(self, y: Array, out: Array) -> None:
+        self.pull_back(self.M(y, self._work), out)

@@ -1,0 +1,124 @@
+"""``alpha = 0``, by a sequence of regularised problems that each start from the last.
+
+The proximal point method centres the regularisation at the last control. The iterated Bregman
+method centres it at the last argument of the prox, so that it remembers all earlier gradients.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ssn_dolfinx._parallel import Array
+from ssn_dolfinx.newton.history import Reason, Step
+from ssn_dolfinx.newton.iterate import Iterate
+from ssn_dolfinx.newton.method import Goal
+from ssn_dolfinx.newton.model import ControlCost, Model
+from ssn_dolfinx.newton.run import Run
+from ssn_dolfinx.outer.continuation import Guess, minimize
+from ssn_dolfinx.outer.solution import Keeper, Solution, Start
+
+#: The regularisation stays above this multiple of ||S||^2, where rounding is still harmless.
+_SMALLEST = 1e-12
+
+
+def solve_unregularized(
+    model: Model, cost: ControlCost, run: Run, start: Start | None, keep: Keeper
+) -> tuple[Solution, Reason]:
+    """Minimise ``J(S u) + g(u)``."""
+    options, method = run.options, run.options.zero_alpha_method
+    judge = _Judge(model, cost, run)
+    # Stopping at the noise level regularises only if the steps towards it are small.
+    alpha, ratio = (judge.gain, 2.0) if options.discrepancy else (judge.gain / 100, 10.0)
+    control = np.zeros(model.weights.size) + cost.reference
+    guess = None
+    if start is not None and start.control is not None and not options.discrepancy:
+        control = start.control
+        alpha = min(alpha, max(start.alpha * ratio, _SMALLEST * judge.gain))
+        guess = Guess(start.state - model.offset, model.pull_adjoint(start.adjoint), alpha)
+    centre, weight = control, 1 / alpha
+
+    for _ in range(options.max_outer_iterations):
+        stage = cost.changed(alpha=alpha, reference=centre, factor=alpha * weight)
+        iterate, reason = minimize(model, stage, run, judge.inner_goal(control), guess)
+        solution, is_optimal = judge.assess(iterate, alpha * weight)
+        if not (reason.converged or reason is Reason.ROUNDING):
+            return solution, reason
+        misfit = model.state_cost(iterate.state)
+        run.record(
+            Step(
+                kind=method,
+                alpha=alpha,
+                objective=misfit + solution.control_cost,
+                residual=solution.residual,
+                inactive_measure=iterate.inactive_measure,
+            )
+        )
+        if options.discrepancy and 2 * misfit <= options.discrepancy**2:
+            return solution, Reason.DISCREPANCY
+        if is_optimal:
+            return solution, Reason.TOLERANCE
+        keep(lambda solution=solution: solution)  # type: ignore[misc]
+        if stop := run.reason_to_stop():
+            return solution, stop
+
+        argument, control = centre + iterate.p / alpha, iterate.control
+        subgradient = (argument - control) / weight
+        alpha = max(alpha / ratio, _SMALLEST * judge.gain)
+        centre, weight = (
+            (argument, weight + 1 / alpha) if method == "bregman" else (control, 1 / alpha)
+        )
+        guess = Guess(iterate.eta, alpha * (control + weight * subgradient - centre), alpha, False)
+    return solution, Reason.MAX_OUTER_ITERATIONS
+
+
+class _Judge:
+    """Measures how far an iterate is from solving the problem without regularisation."""
+
+    def __init__(self, model: Model, cost: ControlCost, run: Run) -> None:
+        self._model, self._cost, self._run = model, cost, run
+        gradient = model.dual_control(np.zeros(model.M.rows))
+        self._gradient_norm = math.sqrt(model.inner(gradient, gradient))
+        probe = gradient if self._gradient_norm > 0 else np.ones_like(gradient)
+        #: An estimate of ||S||^2. A linear J has no curvature to give alpha a scale.
+        self.gain = model.norm(model.S(probe)) ** 2 / model.inner(probe, probe) or 1.0
+
+    def inner_goal(self, previous: Array) -> Goal:
+        def tolerance(iterate: Iterate) -> float:
+            move = iterate.control - previous
+            progress = math.sqrt(iterate.cost.alpha * self._model.inner(move, move))
+            return max(0.1 * progress, 0.1 * self._run.tolerance(iterate.scale))
+
+        return Goal(tolerance)
+
+    def assess(self, iterate: Iterate, factor: float) -> tuple[Solution, bool]:
+        model, cost, options = self._model, self._cost, self._run.options
+        penalty, size = iterate.response.penalty, model.norm(iterate.state)
+        solution = Solution(
+            model=model,
+            eta=iterate.eta,
+            response=iterate.response,
+            alpha=iterate.cost.alpha,
+            state=model.offset + iterate.state,
+            control=iterate.control,
+            control_cost=penalty,
+            residual=math.inf,
+        )
+        if cost.is_bounded:
+            # With next to no regularisation, the response attains the conjugate of g.
+            far = cost.changed(alpha=1e-22 * self.gain).respond(iterate.p)
+            slack = penalty - far.penalty + model.inner(iterate.p, far.control - iterate.control)
+            gap = 0.5 * iterate.residual**2 + max(slack, 0.0)
+            unit = size**2 + abs(penalty) + abs(model.inner(iterate.p, iterate.control))
+            objective = abs(model.state_cost(iterate.state) + penalty)
+            unit = min(max(objective, 1e-3 * unit), unit) or objective
+            allowed = max(0.1 * options.rtol * unit, 0.5 * options.atol**2)
+            return replace(solution, gap=gap, residual=math.sqrt(2 * gap)), gap <= allowed
+
+        # The prox has made this a subgradient of g, and at a solution p is one.
+        alpha = iterate.cost.alpha
+        subgradient = (iterate.p - alpha * (iterate.control - iterate.cost.reference)) / factor
+        defect = iterate.p - subgradient
+        residual = math.hypot(iterate.residual, math.sqrt(model.inner(defect, defect) / self.gain))
+        scale = max(size, self._gradient_norm / math.sqrt(self.gain))
+        return replace(solution, residual=residual), residual <= self._run.tolerance(scale)

@@ -1,0 +1,1 @@
+"""Penalties g, their proximal maps and derivatives. This package knows arrays only."""

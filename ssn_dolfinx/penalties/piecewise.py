@@ -1,0 +1,142 @@
+"""The prox of convex piecewise linear functions of each component."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ssn_dolfinx._parallel import Array, anywhere
+from ssn_dolfinx.penalties.points import Points
+from ssn_dolfinx.penalties.prox import Jacobian, Prox, StepSize, Zero
+
+
+@dataclass
+class Pieces:
+    """``constant + slope * u + sum(jump * max(u - knot, 0))`` on ``[lower, upper]``.
+
+    Attributes:
+        jumps: The increase of the slope at each knot.
+        lattice: The weight of one more term, the interpolant of ``u^2`` at the integers.
+    """
+
+    lower: Array = field(default_factory=lambda: np.full((1, 1, 1), -np.inf))
+    upper: Array = field(default_factory=lambda: np.full((1, 1, 1), np.inf))
+    constant: Array = field(default_factory=lambda: np.zeros((1, 1, 1)))
+    slope: Array = field(default_factory=lambda: np.zeros((1, 1, 1)))
+    jumps: dict[float, Array] = field(default_factory=dict)
+    lattice: Array | None = None
+
+    def __add__(self, other: "Pieces") -> "Pieces":
+        lattices = [weight for weight in (self.lattice, other.lattice) if weight is not None]
+        return Pieces(
+            np.maximum(self.lower, other.lower),
+            np.minimum(self.upper, other.upper),
+            self.constant + other.constant,
+            self.slope + other.slope,
+            {
+                knot: np.add(self.jumps.get(knot, 0.0), other.jumps.get(knot, 0.0))
+                for knot in sorted(self.jumps | other.jumps)
+            },
+            sum(lattices[1:], lattices[0]) if lattices else None,
+        )
+
+    def is_uniform(self) -> bool:
+        """Tell whether the data are the same at all points."""
+        arrays = [self.lower, self.upper, self.slope, self.lattice, *self.jumps.values()]
+        return all(array is None or array.shape[:2] == (1, 1) for array in arrays)
+
+    def plateaus(
+        self, component: int, step: float, least: float, most: float
+    ) -> tuple[Array, Array, Array]:
+        """Describe the prox for uniform data, as far as its values lie in ``[least, most]``.
+
+        Returns:
+            Arrays ``(levels, starts, ends)``. The prox equals ``levels[k]`` between ``starts[k]``
+            and ``ends[k]``, and has slope one elsewhere.
+        """
+
+        def pick(array: Array) -> float:
+            return float(array[0, 0, component % array.shape[2]])
+
+        lower, upper = pick(self.lower), pick(self.upper)
+        knots = np.array([lower, upper, *self.jumps])
+        if self.lattice is not None:
+            knots = np.append(knots, np.arange(np.floor(least), np.ceil(most) + 1))
+        levels = np.unique(knots[np.isfinite(knots) & (lower <= knots) & (knots <= upper)])
+        left, right = np.full((2, levels.size), pick(self.slope))
+        for knot, jump in self.jumps.items():
+            left += pick(jump) * (levels > knot)
+            right += pick(jump) * (levels >= knot)
+        if self.lattice is not None:
+            left += pick(self.lattice) * (2 * np.ceil(levels) - 1)
+            right += pick(self.lattice) * (2 * np.floor(levels) + 1)
+        starts = np.where(levels == lower, -np.inf, levels + step * left)
+        return levels, starts, np.where(levels == upper, np.inf, levels + step * right)
+
+
+class Lattice(Prox):
+    """``weight`` times the piecewise linear interpolant of ``u^2`` at the integers."""
+
+    def __init__(self, points: Points, weight: Array) -> None:
+        super().__init__(points)
+        self._weight = weight
+
+    def __call__(self, v: Array, step: StepSize) -> Array:
+        tau = step * self._weight
+        below = np.floor((v + tau) / (1 + 2 * tau))
+        return np.clip(v - tau * (2 * below + 1), below, below + 1)
+
+    def derivative(self, v: Array, step: StepSize, u: Array) -> Jacobian:
+        return Jacobian(self.points, ((u != np.floor(u)) | (self._weight == 0)).astype(float))
+
+    def value(self, u: Array) -> float:
+        below = np.floor(u)
+        return self.points.integrate(self._weight * (below**2 + (2 * below + 1) * (u - below)))
+
+
+class PiecewiseLinear(Prox):
+    """The sum of :class:`Pieces` and of any ``inner`` function of each component.
+
+    Between two knots the prox is that of ``inner`` at a shifted argument. The prox is monotone,
+    so maxima and minima join these branches, and knots and bounds are attained exactly.
+    """
+
+    def __init__(self, points: Points, pieces: Pieces, inner: Prox | None = None) -> None:
+        super().__init__(points)
+        lower, upper = pieces.lower, pieces.upper
+        if anywhere(points.comm, (lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+            raise ValueError(
+                "The bounds are crossed: a lower bound lies above an upper bound, so no value is "
+                "admissible. Check the arguments of Box, and the range of any MultiBang values."
+            )
+        if inner is None:
+            inner = Zero(points) if pieces.lattice is None else Lattice(points, pieces.lattice)
+        self.pieces, self.inner = pieces, inner
+        self.is_bounded = inner.is_bounded or not anywhere(points.comm, np.isinf(upper - lower))
+
+    def __call__(self, v: Array, step: StepSize) -> Array:
+        slope = self.pieces.slope
+        u = self.inner(v - step * slope, step)
+        for knot, jump in self.pieces.jumps.items():
+            slope = slope + jump
+            branch = self.inner(v - step * slope, step)
+            np.minimum(u, np.maximum(branch, knot, out=branch), out=u)
+        return np.clip(u, self.pieces.lower, self.pieces.upper, out=u)
+
+    def derivative(self, v: Array, step: StepSize, u: Array) -> Jacobian:
+        pieces = self.pieces
+        moves = (pieces.lower < u) & (u < pieces.upper)
+        for knot, jump in pieces.jumps.items():
+            moves &= (u != knot) | (jump == 0)
+        if isinstance(self.inner, Zero):
+            return Jacobian(self.points, moves.astype(float))
+        slope = pieces.slope + sum(jump * (u > knot) for knot, jump in pieces.jumps.items())
+        inner = self.inner.derivative(v - step * slope, step, u)
+        return Jacobian(self.points, moves * inner.pointwise)
+
+    def value(self, u: Array) -> float:
+        pieces = self.pieces
+        density = pieces.slope * u
+        density += pieces.constant
+        for knot, jump in pieces.jumps.items():
+            density += jump * np.maximum(u - knot, 0.0)
+        return self.points.integrate(density) + self.inner.value(u)
