@@ -8,11 +8,11 @@ from petsc4py import PETSc
 from ssn_dolfinx import fields
 from ssn_dolfinx._base import Problem
 from ssn_dolfinx._parallel import Array, Comm, anywhere, dot, require_finite, together
+from ssn_dolfinx.discretization.point_cost import PointCost
 from ssn_dolfinx.newton.model import ControlCost, Model, SolveCounter
 from ssn_dolfinx.newton.operator import Operator
 from ssn_dolfinx.outer.solution import Solution
 from ssn_dolfinx.penalties.base import Penalty
-from ssn_dolfinx.discretization.point_cost import PointCost
 from ssn_dolfinx.penalties.points import Data, Points, sample_numbers
 from ssn_dolfinx.penalties.prox import Prox
 

@@ -6,9 +6,8 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl import div, dot, dx, grad, inner
-
 from helpers import Case, boundary_facets, clamped, functions, interpolated, poisson, wave
+from ufl import div, dot, dx, grad, inner
 
 FAMILIES = {}
 
@@ -23,7 +22,9 @@ def square(comm, n=6, **keywords):
 
 
 def tagged(msh, dimension, where):
-    locate = mesh.locate_entities if dimension == msh.topology.dim else mesh.locate_entities_boundary
+    locate = (
+        mesh.locate_entities if dimension == msh.topology.dim else mesh.locate_entities_boundary
+    )
     entities = locate(msh, dimension, where)
     name = "dx" if dimension == msh.topology.dim else "ds"
     tags = mesh.meshtags(msh, dimension, entities, 1)
@@ -105,7 +106,12 @@ def advection_with_all_boundary_conditions(comm):
     bc = clamped(y.function_space, interpolated(y.function_space, lambda x: x[1] - 0.4), facets)
     # DOLFINx wants the same tags on all integrals of a type.
     tags = robin.subdomain_data()
-    F = ufl.Form([i.reconstruct(subdomain_data=tags) if "facet" in i.integral_type() else i for i in F.integrals()])
+    F = ufl.Form(
+        [
+            i.reconstruct(subdomain_data=tags) if "facet" in i.integral_type() else i
+            for i in F.integrals()
+        ]
+    )
     return Case(F, tracking(y), y, u, [bc])
 
 
@@ -130,7 +136,10 @@ def elasticity(comm):
 
 def flow(comm, n=4, viscosity=0.2):
     msh = square(comm, n)
-    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("P", "triangle", 1),
+    ]
     y, u, test = functions(msh, basix.ufl.mixed_element(parts), ("DG", 0, (2,)))
     (w, p), (v, q), V = ufl.split(y), ufl.split(test), y.function_space
     F = (viscosity * inner(grad(w), grad(v)) - p * div(v) - q * div(w) - inner(u, v)) * dx

@@ -5,15 +5,14 @@ import signal
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem, mesh
+from families import flow
+from helpers import WORLD, clamped, functions, interpolated, poisson, run, values, wave
+from test_penalties import Huber
 from ufl import dx, grad, inner
 
 import ssn_dolfinx as ssn
-from families import flow
-from helpers import WORLD, clamped, functions, interpolated, poisson, run, values, wave
 from ssn_dolfinx.examples import example1, example2
-from test_penalties import Huber
 
 IS_LAST = WORLD.rank == WORLD.size - 1
 
@@ -110,7 +109,10 @@ def test_a_wrong_null_space():
         ({"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}, "DIVERGED_"),
         ({"ksp_type": "richardson", "pc_type": "none"}, "DIVERGED_"),
         ({"ksp_type": "preonly", "pc_type": "jacobi"}, "does not solve a test system"),
-        ({"pc_type": "lu", "pc_factor_mat_solver_type": "mkl_cpardiso"}, "lack the package.*mkl_cpardiso"),
+        (
+            {"pc_type": "lu", "pc_factor_mat_solver_type": "mkl_cpardiso"},
+            "lack the package.*mkl_cpardiso",
+        ),
         ({"pc_type": "no_such_thing"}, "no_such_thing"),
     ],
 )

@@ -1,18 +1,16 @@
 """Users' problems against an interior-point solver and an independent forward solve."""
 
-from mpi4py import MPI
-
+import interior_point
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, geometry, mesh
+from families import FAMILIES, twice
+from helpers import WORLD, forward_solve, integral, l2, poisson, values
+from interior_point import Terms
 from scipy import sparse
 
-import interior_point
 import ssn_dolfinx as ssn
-from families import FAMILIES, square, twice
-from helpers import WORLD, forward_solve, integral, l2, orders, poisson, values
-from interior_point import Terms
 
 SCALAR = [
     Terms(box=(-4, 5), l1=3e-3),
@@ -52,7 +50,10 @@ def test_all_options_reach_the_same_optimum_and_the_true_state(name):
         corner = lambda x: np.isclose(x[0], 0) & np.isclose(x[1], 0)  # noqa: E731
         pressure = results[-1].state.sub(1).collapse()
         spaces = (case.y.function_space.sub(1), pressure.function_space)
-        bcs = [*bcs, fem.dirichletbc(pressure, fem.locate_dofs_geometrical(spaces, corner), spaces[0])]
+        bcs = [
+            *bcs,
+            fem.dirichletbc(pressure, fem.locate_dofs_geometrical(spaces, corner), spaces[0]),
+        ]
         assert abs(integral(ufl.inner(results[-1].state, nullspace) * ufl.dx)) < 1e-12
     forward_solve(case, bcs)
     assert values(results[-1].state) == pytest.approx(values(case.y), abs=1e-9)
@@ -86,7 +87,9 @@ def sensor_matrix(y, points):
     return np.stack(columns, axis=-1)
 
 
-@pytest.mark.parametrize("name", ["quadrilaterals", "all_cells_on_one_rank", "lumped_p1", "elasticity"])
+@pytest.mark.parametrize(
+    "name", ["quadrilaterals", "all_cells_on_one_rank", "lumped_p1", "elasticity"]
+)
 @pytest.mark.parametrize("with_form", [False, True])
 def test_sensors_count_once_also_on_partition_borders(name, with_form):
     case, alone = twice(name)
@@ -100,7 +103,9 @@ def test_sensors_count_once_also_on_partition_borders(name, with_form):
     root = np.sqrt(weights)
     C = sparse.csr_array(root[:, None] * sensor_matrix(alone.y, points)[:, -1])
     expected = interior_point.stationary(alone, 1e-3, SCALAR[0], (C, root * readings))
-    assert case.problem(penalty=SCALAR[0].penalty()).solve().objective == pytest.approx(expected, rel=1e-7)
+    assert case.problem(penalty=SCALAR[0].penalty()).solve().objective == pytest.approx(
+        expected, rel=1e-7
+    )
 
 
 def test_a_sensor_outside_the_mesh_is_named():

@@ -10,14 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import mesh
+from families import FAMILIES
+from helpers import WORLD, l2, launch, poisson, values
+from test_transient import heat
 
 import ssn_dolfinx as ssn
-from families import FAMILIES
-from helpers import WORLD, integral, l2, launch, poisson, values
 from ssn_dolfinx.examples import example1, example2
-from test_transient import heat
 
 PENALTY = ssn.L1(3e-3) + ssn.Box(-4, 5)
 FIELDS = ("state", "control", "adjoint", "active_set")
@@ -65,7 +64,9 @@ def test_a_trajectory_and_a_multiplier_are_saved(folder):
 
     problem = poisson().problem(state_bounds=ssn.Box(None, 0.03))
     (result := problem.solve()).save(folder / "b.ssn")
-    assert np.array_equal(values(problem.load(folder / "b.ssn").multiplier), values(result.multiplier))
+    assert np.array_equal(
+        values(problem.load(folder / "b.ssn").multiplier), values(result.multiplier)
+    )
 
 
 def test_the_first_format_version_opens():
@@ -146,7 +147,9 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(kind, folder):
         if kind == "path":
             return example2(24).solve_path([1e-4, 1e-6, 1e-8], checkpoint=checkpoint)
         transient = heat(WORLD).problem(alpha=1e-6, penalty=ssn.Box(-9, 9))
-        return [(transient if kind == "transient" else example2(24, 1e-9)).solve(checkpoint=checkpoint)]
+        return [
+            (transient if kind == "transient" else example2(24, 1e-9)).solve(checkpoint=checkpoint)
+        ]
 
     whole = solve(None)
     steps = sum(result.iterations for result in whole)
@@ -179,13 +182,15 @@ def read_vtk(path):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_paraview_files_and_pictures_for_every_space(name, folder):
     case = FAMILIES[name](WORLD)
-    result = case.problem(penalty=ssn.Box(-0.5, 0.5)).solve()
+    result = case.problem(penalty=ssn.Box(-0.2, 0.2)).solve()
     result.write_paraview(folder / "a b&c")
     WORLD.barrier()
     state = "state_0" if "stokes" in name else "state"
-    assert abs(read_vtk(folder / "a b&c" / "control.pvd")[1]).max() == pytest.approx(0.5)
+    assert abs(read_vtk(folder / "a b&c" / "control.pvd")[1]).max() == pytest.approx(0.2)
     assert read_vtk(folder / "a b&c" / "active_set.pvd")[1].max() == pytest.approx(1)
-    largest = abs(values(result.state.sub(0).collapse() if "stokes" in name else result.state)).max()
+    largest = abs(
+        values(result.state.sub(0).collapse() if "stokes" in name else result.state)
+    ).max()
     assert abs(read_vtk(folder / "a b&c" / f"{state}.pvd")[1]).max() == pytest.approx(largest)
 
     if case.msh.geometry.dim == 3:

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import scipy.optimize
+from helpers import WORLD
 from petsc4py import PETSc
 
 import ssn_dolfinx as ssn
-from helpers import WORLD
 
 RNG = np.random.default_rng(0)
 A, Z = RNG.standard_normal((11, 8)), RNG.standard_normal(11)
@@ -54,7 +54,9 @@ def test_against_bounded_least_squares(as_shell, folder):
     expected = scipy.optimize.lsq_linear(stacked, target, (-0.2, upper), "bvls")
     result = problem.solve()
     assert result.objective == pytest.approx(expected.cost, rel=1e-12)
-    assert np.concatenate(WORLD.allgather(result.control.array)) == pytest.approx(expected.x, abs=1e-7)
+    assert np.concatenate(WORLD.allgather(result.control.array)) == pytest.approx(
+        expected.x, abs=1e-7
+    )
 
     result.save(folder / "result.ssn")
     assert problem.load(folder / "result.ssn").control.equal(result.control)

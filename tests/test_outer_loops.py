@@ -2,18 +2,18 @@
 
 from mpi4py import MPI
 
+import interior_point
 import numpy as np
 import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
-from ufl import dx, grad, inner
-
-import interior_point
-import ssn_dolfinx as ssn
 from families import FAMILIES, flow, twice
 from helpers import WORLD, forward_solve, integral, l2, orders, poisson, values
 from interior_point import Terms
+from ufl import dx, grad, inner
+
+import ssn_dolfinx as ssn
 
 
 def outer(result, kind):
@@ -66,7 +66,9 @@ def test_multibang_without_regularisation():
 )
 def test_alpha_zero_against_an_interior_point_solver(terms, method):
     case, alone = twice("observed_on_a_subdomain")
-    result = case.problem(alpha=0, penalty=terms.penalty()).solve(ssn.Options(zero_alpha_method=method))
+    result = case.problem(alpha=0, penalty=terms.penalty()).solve(
+        ssn.Options(zero_alpha_method=method)
+    )
     expected = interior_point.stationary(alone, 0.0, terms)
     assert result.objective == pytest.approx(expected, rel=1e-7)
     assert (result.gap is None) == (terms.l1 is not None or terms.box == (0, np.inf))
@@ -84,7 +86,9 @@ def test_the_discrepancy_stop_regularises():
     problem = case.problem(alpha=0, penalty=ssn.Box(0, 2))
     stopped = problem.solve(ssn.Options(zero_alpha_method="bregman", discrepancy=1.05 * noise))
     assert stopped.reason == "discrepancy"
-    assert np.sqrt(2 * outer(stopped, "bregman")[-2].objective) > 1.05 * noise >= l2(case.y - case.z)
+    assert (
+        np.sqrt(2 * outer(stopped, "bregman")[-2].objective) > 1.05 * noise >= l2(case.y - case.z)
+    )
     assert l2(stopped.control - truth) < 0.2 * l2(problem.solve().control - truth)
 
 
@@ -216,8 +220,8 @@ def test_a_state_solve_that_fails_shortens_the_step():
     """Bratu's equation has no solution for large sources, where the first step leads."""
     case = poisson(mesh.create_unit_interval(WORLD, 20))
     case.F -= ufl.exp(case.y) * case.v * dx
-    case.z.x.array[:] = 1.4
-    result = case.problem(alpha=1e-3).solve()
+    case.z.interpolate(lambda x: 2 * np.sin(np.pi * x[0]))
+    result = case.problem(alpha=1e-5).solve()
     assert result.reason == "stationary"
     assert outer(result, "gauss-newton")[0].step_length < 1
 
@@ -247,7 +251,9 @@ def test_state_bounds_against_an_interior_point_solver(name, terms):
 def test_outer_counts_for_state_bounds_stay_flat():
     counts = []
     for n in (16, 32, 64):
-        result = poisson(n).problem(penalty=ssn.Box(-30, 30), state_bounds=ssn.Box(None, 0.05)).solve()
+        result = (
+            poisson(n).problem(penalty=ssn.Box(-30, 30), state_bounds=ssn.Box(None, 0.05)).solve()
+        )
         counts.append(len(outer(result, "multiplier")))
     assert np.ptp(counts) <= 3
 
@@ -266,7 +272,11 @@ def test_state_bounds_with_a_nonlinear_equation():
         ("interval", ssn.Box(-1, 1), ssn.Box(lambda x: x[0] * (1 - x[0]), None)),
         ("interval", ssn.Box(0, None), ssn.Box(None, lambda x: x[0] * (x[0] - 1))),
         ("interval", None, ssn.Box(1, 2)),
-        ("amplitudes", None, ssn.Box(lambda x: np.prod(np.sin(3 * np.pi * x[:2]), axis=0) - 0.1, 0.9)),
+        (
+            "amplitudes",
+            None,
+            ssn.Box(lambda x: np.prod(np.sin(3 * np.pi * x[:2]), axis=0) - 0.1, 0.9),
+        ),
     ],
 )
 def test_bounds_that_cannot_be_met(name, penalty, bounds):

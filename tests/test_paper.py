@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from helpers import values
 
 import ssn_dolfinx as ssn
-from helpers import values
 from ssn_dolfinx.examples import example1, example2
 
 
-@pytest.mark.parametrize(("n", "objective"), [(32, 3.05709163), (64, 3.41053406), (125, 3.59999839)])
+@pytest.mark.parametrize(
+    ("n", "objective"), [(32, 3.05709163), (64, 3.41053406), (125, 3.59999839)]
+)
 def test_table_1(n, objective):
     result = example1(n).solve(ssn.Options.paper())
     assert result.objective == pytest.approx(objective, abs=1e-8)

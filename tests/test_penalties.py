@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-
-import ssn_dolfinx as ssn
 from families import FAMILIES
 from helpers import WORLD, integral, interpolated, poisson, values
+
+import ssn_dolfinx as ssn
 
 
 class Huber(ssn.PointwisePenalty):

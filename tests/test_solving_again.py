@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from families import FAMILIES
+from helpers import WORLD, clamped, interpolated, poisson, values
 from petsc4py import PETSc
 
 import ssn_dolfinx as ssn
-from families import FAMILIES
-from helpers import WORLD, clamped, interpolated, poisson, values
 from ssn_dolfinx.discretization import solver_choice
 from ssn_dolfinx.examples import example1
 
@@ -126,9 +126,9 @@ def test_many_problems_leave_nothing_behind():
     options = PETSc.Options().getAll()
     for count in range(200):
         if count == 40:
-            memory, communicators = resident(), free_communicators()
-        example1(24, 1e-4).solve(ssn.Options(preconditioner="always" if count % 4 else "auto"))
-    assert resident() - memory < 10e6
+            communicators, memory = free_communicators(), resident()
+        example1(20, 1e-3).solve(ssn.Options(preconditioner="auto" if count % 4 else "always"))
+    assert resident() - memory < 5e6
     assert free_communicators() >= communicators - 20
     assert PETSc.Options().getAll() == options
 

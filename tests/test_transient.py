@@ -3,19 +3,30 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import basix.ufl
+import interior_point as ip
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from families import bottom, left, tagged
+from helpers import (
+    WORLD,
+    Case,
+    clamped,
+    forward_solve,
+    functions,
+    integral,
+    interpolated,
+    l2,
+    orders,
+    values,
+    wave,
+)
+from interior_point import Terms
 from scipy import sparse
 from ufl import dx, grad, inner
 
-import interior_point as ip
 import ssn_dolfinx as ssn
-from families import bottom, left, tagged
-from helpers import WORLD, Case, clamped, forward_solve, functions, integral, interpolated, l2
-from helpers import orders, values, wave
-from interior_point import Terms
 from ssn_dolfinx.discretization import evolution
 
 UNEVEN = np.array([0, 0.1, 0.15, 0.3, 0.4, 0.7])
@@ -81,19 +92,29 @@ def reference(case, times, alpha, terms):
             if J is None:
                 continue
             c += factor * fem.assemble_scalar(fem.form(J))
-            present = [(f, at) for f, at in [(case.y, new), (previous, old)] if f in J.coefficients()]
+            present = [
+                (f, at) for f, at in [(case.y, new), (previous, old)] if f in J.coefficients()
+            ]
             for f, rows in present:
                 b[rows] += factor * ip.vector(ip.by(J, f, 0))
                 for g, columns in present:
                     M[rows, columns] += factor * ip.matrix(ip.by(ip.by(J, f, 0), g, 1))
     previous.x.array[:] = initial
     weights, size = ip.lumped(case.u.function_space)
-    return ip.Program(K, B, np.concatenate(rhs), M, b, c, np.diff(times), weights, size).solve(alpha, terms)
+    return ip.Program(K, B, np.concatenate(rhs), M, b, c, np.diff(times), weights, size).solve(
+        alpha, terms
+    )
 
 
 @pytest.mark.parametrize(
     ("control", "theta"),
-    [("distributed", 1), ("distributed", 0.5), ("subdomain", 1), ("boundary", 1), ("amplitudes", 0.5)],
+    [
+        ("distributed", 1),
+        ("distributed", 0.5),
+        ("subdomain", 1),
+        ("boundary", 1),
+        ("amplitudes", 0.5),
+    ],
 )
 def test_the_optimum_is_that_of_a_conic_solver(control, theta):
     problem, alone = heat(WORLD, control, theta).problem(), heat(MPI.COMM_SELF, control, theta)
@@ -182,7 +203,9 @@ def test_counts_stay_flat_and_the_support_is_the_same_at_all_times():
 
 
 def test_one_factorisation_and_no_assembly_in_the_iteration(caplog, monkeypatch):
-    problem = heat(WORLD, varying=False).problem(np.linspace(0.3, 1, 2001), penalty=ssn.Box(-1, 1), alpha=0.1)
+    problem = heat(WORLD, varying=False).problem(
+        np.linspace(0.3, 1, 2001), penalty=ssn.Box(-1, 1), alpha=0.1
+    )
     assembled, seen = [], []
     real = fem.assemble_vector
     monkeypatch.setattr(fem, "assemble_vector", lambda form: assembled.append(1) or real(form))

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
+from families import FAMILIES
+from helpers import WORLD, functions, integral, l2, orders, poisson
 
 import ssn_dolfinx as ssn
-from families import FAMILIES
-from helpers import WORLD, functions, integral, l2, orders, poisson, values
 from ssn_dolfinx.discretization.cutting import positive_mass
 
 MESHES = {
@@ -22,9 +22,13 @@ def test_cut_integrals_match_the_formula_by_divided_differences(vertices):
     mass = positive_mass(f)
     gaps = np.prod(f[:, :, None] - f[:, None, :] + np.eye(vertices), axis=2)
     well_apart = np.abs(gaps).min(axis=1) > 1e-3
-    squares = (np.maximum(f, 0) ** (vertices + 1) / gaps).sum(axis=1) * 2 / (vertices * (vertices + 1))
+    squares = (
+        (np.maximum(f, 0) ** (vertices + 1) / gaps).sum(axis=1) * 2 / (vertices * (vertices + 1))
+    )
     volumes = (np.maximum(f, 0) ** (vertices - 1) / gaps).sum(axis=1)
-    assert np.einsum("ni,nij,nj->n", f, mass, f)[well_apart] == pytest.approx(squares[well_apart], abs=1e-11)
+    assert np.einsum("ni,nij,nj->n", f, mass, f)[well_apart] == pytest.approx(
+        squares[well_apart], abs=1e-11
+    )
     assert mass.sum(axis=(1, 2))[well_apart] == pytest.approx(volumes[well_apart], abs=1e-11)
     whole = (1 + np.eye(vertices)) / (vertices * (vertices + 1))
     assert np.abs(mass + positive_mass(-f) - whole).max() < 1e-14
@@ -42,7 +46,9 @@ def composite_rule(cell, pieces):
 def test_a_fine_quadrature_control_comes_close(dimension):
     msh = MESHES[dimension]()
     exact = poisson(msh, control=("DG", 1)).problem(variational=True)
-    fine = poisson(msh, control=composite_rule(msh.basix_cell(), [0, 400, 50, 20][dimension])).problem()
+    fine = poisson(
+        msh, control=composite_rule(msh.basix_cell(), [0, 400, 50, 20][dimension])
+    ).problem()
     coarse = poisson(msh).problem()
     for penalty in (
         None,
@@ -85,7 +91,10 @@ def test_u_is_the_projection_of_the_exact_control(penalty):
     result = case.problem(penalty=penalty, variational=True, u_ref=0.5).solve()
     difference = result.exact_control - u
     assert l2(difference, 30) > 1e-2
-    assert abs(integral(ufl.inner(difference, u) * ufl.dx(degree=30))) < 1e-3 * l2(u) * l2(difference, 30) * 10
+    assert (
+        abs(integral(ufl.inner(difference, u) * ufl.dx(degree=30)))
+        < 1e-3 * l2(u) * l2(difference, 30) * 10
+    )
 
 
 def test_on_a_boundary_and_with_a_preconditioner():

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ssn_dolfinx._parallel import Array, Comm, require_finite, total
-from ssn_dolfinx.newton.operator import logged, placed
+from ssn_dolfinx.newton.operator import Operator, logged, placed
 
 
 def owned_size(V: fem.FunctionSpace) -> int:
@@ -49,6 +49,20 @@ def diagonal_rows(V: fem.FunctionSpace, values: Array) -> sparse.csr_array:
     shape = (values.size, global_size(V))
     indices = (rows.astype(PETSc.IntType), (first + rows).astype(PETSc.IntType))
     return sparse.csr_array((values[rows], indices), shape=shape)
+
+
+def square_operator(comm: Comm, rows: sparse.csr_array) -> Operator:
+    """Make a matrix that stores its whole diagonal, zeros included. Collective.
+
+    Several of PETSc's preconditioners assume that, and its interface to MUMPS does so silently.
+    """
+    size = rows.shape[0]
+    first = comm.scan(size) - size
+    if size and (missing := np.flatnonzero(rows.diagonal(first) == 0)).size:
+        marks = (np.full(missing.size, np.inf), (missing, first + missing))
+        rows = rows + sparse.csr_array(marks, shape=rows.shape)
+        rows.data[np.isinf(rows.data)] = 0.0
+    return Operator.from_rows(comm, rows, size)
 
 
 @dataclass(frozen=True)

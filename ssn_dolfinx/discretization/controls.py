@@ -8,9 +8,9 @@ from dolfinx import fem, mesh
 
 from ssn_dolfinx._parallel import Array, anywhere
 from ssn_dolfinx.discretization.assembly import Cache, Compiler, Form
+from ssn_dolfinx.discretization.point_cost import PointCost
 from ssn_dolfinx.discretization.sampling import Sampler
 from ssn_dolfinx.newton.model import Response
-from ssn_dolfinx.discretization.point_cost import PointCost
 from ssn_dolfinx.penalties.points import Points
 from ssn_dolfinx.penalties.prox import Prox
 

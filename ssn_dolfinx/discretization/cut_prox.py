@@ -16,8 +16,8 @@ from scipy import sparse
 
 from ssn_dolfinx._parallel import Array, largest, total
 from ssn_dolfinx.discretization.cutting import positive_mass
-from ssn_dolfinx.newton.model import Derivative, Response
 from ssn_dolfinx.discretization.point_cost import PointCost, PointResponse
+from ssn_dolfinx.newton.model import Derivative, Response
 from ssn_dolfinx.penalties.piecewise import PiecewiseLinear
 
 

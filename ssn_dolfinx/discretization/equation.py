@@ -69,7 +69,7 @@ class StateEquation:
 
     def residual(self) -> Array:
         """Return ``F``, with zeros at the Dirichlet dofs. Collective."""
-        return self._residual.vector(self.V) * self.free
+        return np.where(self.free, self._residual.vector(self.V), 0.0)
 
     def is_zero(self, load: Array) -> bool:
         return not anywhere(self.comm, load)

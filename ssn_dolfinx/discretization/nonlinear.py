@@ -16,10 +16,9 @@ _REASONS = {
 # Only the size of the step says, in any units, that the state is accurate.
 _DEFAULTS = {
     "snes_rtol": 1e-15,
-    "snes_atol": 0.0,
+    "snes_atol": 1e-300,
     "snes_stol": 1e-10,
     "snes_max_it": 100,
-    "snes_linesearch_maxlambda": 1.0,
     "snes_divergence_tolerance": -3,
 }
 

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ssn_dolfinx._parallel import Array, Comm, largest
-from ssn_dolfinx.discretization.assembly import rows_of
+from ssn_dolfinx.discretization.assembly import rows_of, square_operator
 from ssn_dolfinx.discretization.linear_solver import LinearSolver
 from ssn_dolfinx.discretization.solver_choice import pivoting_solvers
 from ssn_dolfinx.discretization.state_operator import StateOperator
@@ -78,7 +78,7 @@ class BlockPreconditioner:
             sparse.kron(b, np.outer(unit[i], unit[j]), format="coo") for (i, j), b in blocks.items()
         ]
         system = sum((sparse.csr_array(t) for t in terms[1:]), sparse.csr_array(terms[0]))
-        matrix = Operator.from_rows(comm, system, system.shape[0])
+        matrix = square_operator(comm, system)
         matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         PETSc.garbage_cleanup(comm)
         return matrix

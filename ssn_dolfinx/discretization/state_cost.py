@@ -63,7 +63,7 @@ class StateCost:
         gradient = self._gradients[index].vector(self._V)
         for observation in self._observations if index == 0 else ():
             gradient += observation.gradient()
-        return gradient * self._free
+        return np.where(self._free, gradient, 0.0)
 
     def sensor_hessians(self) -> list[Operator]:
         return [observation.hessian(self._free) for observation in self._observations]

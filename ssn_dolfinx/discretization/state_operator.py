@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from scipy import sparse
 
 from ssn_dolfinx._parallel import Array, Comm, anywhere
-from ssn_dolfinx.discretization.assembly import Form, diagonal_rows, global_size, owned_size
+from ssn_dolfinx.discretization.assembly import (
+    Form,
+    diagonal_rows,
+    global_size,
+    owned_size,
+    square_operator,
+)
 from ssn_dolfinx.discretization.linear_solver import SINGULAR, first_that_works
 from ssn_dolfinx.discretization.nullspace import NullSpace
 from ssn_dolfinx.discretization.solver_choice import Settings, Traits, candidates, in_database
@@ -44,7 +49,7 @@ class StateOperator:
             self._check_nullspace(self.nullspace, Operator.from_rows(comm, rows, owned_size(V)))
             self._raised = self.nullspace.pinned * scale
             rows = rows + diagonal_rows(V, self._raised)
-        self.matrix = Operator.from_rows(comm, _with_diagonal(rows, V), owned_size(V))
+        self.matrix = square_operator(comm, rows)
         # Catching the commonest cause early saves a factorisation that may not fit in memory.
         row_sums = np.abs(self.matrix(np.ones(scale.size)))
         if anywhere(comm, scale == 0) or not anywhere(comm, row_sums > 1e-14 * scale):
@@ -94,16 +99,6 @@ class StateOperator:
                 "nullspace must also be the null space of the adjoint operator, and it is not. "
                 "Fix the free constant with a Dirichlet condition instead."
             )
-
-
-def _with_diagonal(rows: sparse.csr_array, V: fem.FunctionSpace) -> sparse.csr_array:
-    """Store the whole diagonal, zeros included, as several PETSc preconditioners require."""
-    first = V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs
-    missing = rows.diagonal(first) == 0
-    if missing.any():
-        rows = rows + diagonal_rows(V, np.where(missing, np.inf, 0.0))
-        rows.data[np.isinf(rows.data)] = 0.0
-    return rows
 
 
 def _traits(comm: Comm, matrix: Operator, scale: Array, V: fem.FunctionSpace) -> Traits:

@@ -11,8 +11,8 @@ from ssn_dolfinx.discretization import forms
 from ssn_dolfinx.discretization.assembly import assign
 from ssn_dolfinx.discretization.controls import Controls, lagrange_degree
 from ssn_dolfinx.discretization.cut_prox import CutCost, CutResponse, gauss_points
-from ssn_dolfinx.newton.model import Response
 from ssn_dolfinx.discretization.point_cost import PointCost
+from ssn_dolfinx.newton.model import Response
 from ssn_dolfinx.penalties.piecewise import Lattice, PiecewiseLinear
 from ssn_dolfinx.penalties.points import Group
 from ssn_dolfinx.penalties.prox import Prox, Zero
