@@ -72,7 +72,7 @@ def candidates(traits: Traits, given: Settings) -> list[Settings]:
             choices.append(direct("cholesky", "cholmod"))
         if traits.size <= _SUPERNODAL_ABOVE[traits.dimension]:
             # It does not pivot, but its solves are three times faster than those of MUMPS.
-            own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
+            own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0, "pc_factor_fill": 12}
             choices.append(direct("cholesky" if definite else "lu", "petsc", **own))
     choices += pivoting_solvers(traits) or [{**krylov, "pc_type": "gamg"}]
     return [{**choice, **given} for choice in choices]
@@ -82,7 +82,12 @@ def _multigrid(traits: Traits) -> Settings:
     if has_package("hypre"):
         threshold = 0.5 if traits.dimension == 3 else 0.25
         return {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": threshold}
-    return {"pc_type": "gamg"}
+    return {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.01,
+        "pc_gamg_threshold_scale": 0.5,
+        "mg_levels_ksp_max_it": 1,
+    }
 
 
 def in_database(prefix: str) -> dict[str, Any]:

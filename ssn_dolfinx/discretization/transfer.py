@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from ssn_dolfinx._parallel import Array, largest
 from ssn_dolfinx.discretization.assembly import owned
+from ssn_dolfinx.discretization.locating import evaluate
 
 
 def transfer(sources: Sequence[fem.Function], targets: Sequence[fem.Function]) -> None:
@@ -43,6 +44,12 @@ def carry_over(sources: Sequence[fem.Function], template: fem.Function) -> list[
     if old.ufl_element().is_real and new.ufl_element().is_real:
         numbers = [np.concatenate(old.mesh.comm.allgather(owned(f))) for f in sources]
         return [values[: owned(template).size] for values in numbers]
+    is_flat = old.mesh.topology.dim == old.mesh.geometry.dim
+    is_straight = old.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    is_nodal = not new.ufl_element().is_mixed and new.element.interpolation_ident
+    if is_flat and is_straight and is_nodal and not new.ufl_element().is_quadrature:
+        x = new.tabulate_dof_coordinates()[: new.dofmap.index_map.size_local]
+        return [values.ravel() for values in evaluate(sources, x)]
     targets = [template.copy() for _ in sources]
     transfer(sources, targets)
     return [owned(target).copy() for target in targets]

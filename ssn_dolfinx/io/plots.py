@@ -81,11 +81,17 @@ def _count_axis(axes: Any) -> None:
     axes.locator_params(axis="x", integer=True)
 
 
-def _figure(comm: Comm, panels: Mapping[str, Panel], path: str | PathLike[str] | None) -> Any:
+def figure_class() -> Any:
+    """Return Matplotlib's ``Figure``, which unlike pyplot never looks for a screen."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise ImportError("Pictures need Matplotlib: pip install 'ssn-dolfinx[plot]'.") from None
+    return Figure
+
+
+def _figure(comm: Comm, panels: Mapping[str, Panel], path: str | PathLike[str] | None) -> Any:
+    Figure = figure_class()
     if path is not None:
         prepare_file(comm, path)
     figure = None

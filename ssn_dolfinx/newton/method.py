@@ -70,7 +70,7 @@ def predict(
     descent = model.S(control + response.control) - eta
     if (residual := model.norm(descent)) == 0:
         return Iterate(model, cost, eta, p)
-    direction = run.system.solve(model, response.derivative, cost.alpha, descent, 1e-2 * residual)
+    direction = run.system.solve(model, response.derivative, cost.alpha, descent, 3e-3 * residual)
     exact = direction.accuracy == 0
     iterate = Iterate(model, cost, eta + direction.d, p - direction.adjoint if exact else None)
     run.record(_step(iterate, direction, 1.0))

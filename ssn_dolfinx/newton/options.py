@@ -57,7 +57,7 @@ class Options:
     armijo_factor: float = 0.5
 
     forcing: float = 1.0
-    forcing_exponent: float = 0.5
+    forcing_exponent: float = 0.75
     max_forcing: float = 0.1
     max_cg_tolerance: float = math.inf
     relative_forcing: bool = True

@@ -1,7 +1,6 @@
 """Linear-quadratic problems: a good start, and a path down to a small alpha."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,11 +14,11 @@ from ssn_dolfinx.newton.run import Run
 from ssn_dolfinx.outer.solution import Keeper, Solution, Start, certified
 
 #: Up to this value of ||S||^2 / alpha, the method needs no path.
-_EASY = float(os.environ.get("EASY", 300.0))
+_EASY = 300.0
 #: Each stage divides alpha by at most this.
-_RATIO = float(os.environ.get("RATIO", 10.0))
+_RATIO = 10.0
 #: A stage on the way ends when its control is certified to this relative error.
-_STAGE_ERROR = float(os.environ.get("STAGE", 0.1))
+_STAGE_ERROR = 0.2
 #: A start that has not led to a stage's solution in this many steps is given up.
 _PATIENCE = 12
 
