@@ -28,3 +28,7 @@ def check_dolfinx() -> None:
             f"ssn_dolfinx needs real scalars in double precision, but this DOLFINx uses {scalar}. "
             f"In the official image, run `source dolfinx-real-mode`. Otherwise: {_REMEDY}"
         )
+
+
+if __name__ == "__main__":
+    check_dolfinx()

@@ -1,5 +1,6 @@
 import os
 import shutil
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,15 +20,12 @@ def pytest_exception_interact(node, call, report):
     # A failure on one rank would leave the others waiting.
     if MPI.COMM_WORLD.size > 1:
         os.write(2, f"\nRank {MPI.COMM_WORLD.rank}: {node.nodeid}\n{report.longrepr}\n".encode())
-        if not os.environ.get("KEEP_GOING"):
-            MPI.COMM_WORLD.Abort(1)
+        MPI.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""
-    import tempfile
-
     comm = MPI.COMM_WORLD
     path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
     yield path

@@ -68,6 +68,17 @@ def test_a_fresh_preconditioner_is_exact(name):
     assert result.cg_iterations == result.iterations
 
 
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(
+    "name", ["two_cells", "enclosed_stokes", "control_on_a_submesh", "boundary_flux", "amplitudes"]
+)
+def test_where_ranks_own_no_cells_or_no_controls(name):
+    case, alone = twice(name)
+    result = case.problem(penalty=SCALAR[2].penalty()).solve()
+    expected = interior_point.stationary(alone, 1e-3, SCALAR[2])
+    assert result.objective == pytest.approx(expected, rel=1e-7)
+
+
 def test_a_reference_control():
     case, alone = twice("interval")
     expected = interior_point.stationary(alone, 1e-2, SCALAR[0], u_ref=2.0)

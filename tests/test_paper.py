@@ -8,6 +8,7 @@ import ssn_dolfinx as ssn
 from ssn_dolfinx.examples import example1, example2
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("n", "objective"), [(32, 3.05709163), (64, 3.41053406), (125, 3.59999839)]
 )
@@ -62,7 +63,7 @@ def test_nested_iteration_needs_few_steps_for_each_alpha():
 
 @pytest.mark.parametrize(
     ("example", "alpha", "newton", "cg"),
-    [(example1, 1e-5, 9, 52), (example1, 1e-10, 60, 700), (example2, 1e-10, 45, 400)],
+    [(example1, 1e-5, 8, 50), (example1, 1e-10, 60, 700), (example2, 1e-10, 45, 400)],
 )
 def test_counts_with_default_options(example, alpha, newton, cg):
     result = example(100, alpha).solve()

@@ -35,7 +35,9 @@ class _Cells:
             if not (points := np.flatnonzero(outside > 1e-9)).size:
                 break
             near = self._tree.query(x[points], min(count, self._tree.n))[1].reshape(points.size, -1)
-            X = np.einsum("pci,pcij->pcj", x[points, None] - self._origins[near], self._inverses[near])
+            X = np.einsum(
+                "pci,pcij->pcj", x[points, None] - self._origins[near], self._inverses[near]
+            )
             misses = np.maximum(-X.min(axis=2), X.sum(axis=2) - 1)
             best = np.arange(points.size), misses.argmin(axis=1)
             cells[points], outside[points] = near[best], misses[best]

@@ -72,7 +72,11 @@ def candidates(traits: Traits, given: Settings) -> list[Settings]:
             choices.append(direct("cholesky", "cholmod"))
         if traits.size <= _SUPERNODAL_ABOVE[traits.dimension]:
             # It does not pivot, but its solves are three times faster than those of MUMPS.
-            own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0, "pc_factor_fill": 12}
+            own = {
+                "pc_factor_mat_ordering_type": "nd",
+                "pc_factor_zeropivot": 0.0,
+                "pc_factor_fill": 12,
+            }
             choices.append(direct("cholesky" if definite else "lu", "petsc", **own))
     choices += pivoting_solvers(traits) or [{**krylov, "pc_type": "gamg"}]
     return [{**choice, **given} for choice in choices]

@@ -37,16 +37,16 @@ class _Line:
         value = dual_objective(start.model, start.cost, eta, self._p(t), response)
         return value - start.dual_objective <= -self.options.armijo_slope * t * direction.decrease
 
-    def is_flat(self) -> bool:
-        """Tell whether rounding hides the decrease of ``Phi``."""
-        start = self.iterate
-        size = abs(start.dual_objective) + abs(start.model.constant) + start.scale**2
-        return self.direction.decrease <= 1e4 * _EPS * size
-
     def _p(self, t: float) -> np.ndarray:
         p = self.direction.adjoint * -t
         p += self.iterate.p
         return p
+
+
+def is_flat(iterate: Iterate, direction: Direction) -> bool:
+    """Tell whether the rounding errors of the terms of ``Phi`` can hide its decrease."""
+    size = abs(iterate.dual_objective) + abs(iterate.model.constant) + iterate.scale**2
+    return abs(direction.decrease) <= 1e4 * _EPS * size
 
 
 def find_step(iterate: Iterate, direction: Direction, options: Options) -> Accepted | None:
@@ -84,7 +84,9 @@ def _minimum(line: _Line) -> Accepted | None:
             best = t, response
             if t == 1 or slope >= -flat:
                 break
-        elif slope <= flat and (line.is_flat() or line.decreases_enough(t, response)):
+        elif slope <= flat and (
+            is_flat(line.iterate, line.direction) or line.decreases_enough(t, response)
+        ):
             return t, response
 
         side = int(not slope <= 0)

@@ -9,7 +9,7 @@ import numpy as np
 from ssn_dolfinx._parallel import Array
 from ssn_dolfinx.newton.history import Reason, Step
 from ssn_dolfinx.newton.iterate import Direction, Iterate
-from ssn_dolfinx.newton.line_search import find_step
+from ssn_dolfinx.newton.line_search import find_step, is_flat
 from ssn_dolfinx.newton.model import ControlCost, Model, Response
 from ssn_dolfinx.newton.options import Options
 from ssn_dolfinx.newton.run import Run
@@ -47,7 +47,7 @@ def minimize_dual(iterate: Iterate, run: Run, goal: Goal) -> tuple[Iterate, Reas
 
         if (accepted := find_step(iterate, direction, options)) is None:
             run.record(_step(iterate, direction, 0.0))
-            return progress.best, Reason.ROUNDING if _is_noise(iterate) else Reason.LINE_SEARCH
+            return progress.best, _why_no_step(iterate, direction, options)
         iterate = iterate.moved(direction, *accepted)
 
         progress.add(iterate)
@@ -97,6 +97,12 @@ def _cg_tolerance(iterate: Iterate, options: Options, goal: Goal) -> float:
 
 def _is_lost_in_rounding(iterate: Iterate, direction: Direction) -> bool:
     return abs(direction.decrease) <= np.spacing(abs(iterate.dual_objective))
+
+
+def _why_no_step(iterate: Iterate, direction: Direction, options: Options) -> Reason:
+    if options.line_search == "armijo" and is_flat(iterate, direction):
+        return Reason.DUAL_ROUNDING if options.stop_at_rounding else Reason.ROUNDING
+    return Reason.ROUNDING if _is_noise(iterate) else Reason.LINE_SEARCH
 
 
 def _is_noise(iterate: Iterate) -> bool:

@@ -1,0 +1,29 @@
+# Each target runs in the active environment if that has DOLFINx 0.11, and otherwise in .venv.
+WITH = bash tools/environment.sh
+
+.PHONY: demo test lint docs bench gallery
+
+demo:
+	@$(WITH) plot python3 demos/demo_example1.py
+	@echo "The picture is in out/example1.png"
+
+test: lint
+	@$(WITH) test bash tools/test.sh
+
+lint:
+	$(WITH) test python3 -m ruff check .
+	$(WITH) test python3 -m ruff format --check .
+	$(WITH) test python3 -m mypy
+
+docs:
+	$(WITH) docs python3 -m sphinx --fail-on-warning --quiet docs out/docs
+
+# SIZE=quick takes a few minutes.
+SIZE ?= full
+bench:
+	$(WITH) bench python3 benchmarks/run.py --size $(SIZE)
+
+# Draw the manual's pictures again.
+gallery:
+	for demo in demos/demo_*.py; do $(WITH) demos python3 $$demo || exit 1; done
+	for demo in demos/demo_*.py; do name=$${demo#demos/demo_}; cp out/$${name%.py}.png docs/images/; done

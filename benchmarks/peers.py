@@ -1,0 +1,102 @@
+"""The paper's examples for PETSc TAO and for PIQP, on one rank.
+
+Both get the problem's own assembled matrices, and TAO gets its prepared S. Their clocks include
+that assembly, and for TAO the factorisation, as ours does. Neither has a certificate, so each is
+stopped as soon as its objective is within 1e-9 of the known optimum.
+"""
+
+import time
+
+import numpy as np
+import piqp
+from petsc4py import PETSc
+from scipy import sparse
+
+from ssn_dolfinx.discretization.assembly import rows_of
+
+#: The L1 weight and the bound of each example.
+PENALTIES = {1: (1e-2, 1000.0), 2: (0.0, 1.0)}
+
+
+def tao(problem, example, optimum, limit):
+    """Run ``bntr`` in variables scaled by the root of the cell area, split by sign for L1."""
+    start = time.perf_counter()
+    model = problem._model(problem._points().flat_weights())
+    (beta, bound), alpha, root = PENALTIES[example], problem.alpha, np.sqrt(model.weights)
+    signs = np.array([[1.0], [-1.0]] if beta else [[1.0]])
+    errors = [np.inf]
+
+    def control(x):
+        return (signs * x.array_r.reshape(len(signs), -1)).sum(axis=0) / root
+
+    def objective(_, x, gradient):
+        y = model.S(control(x))
+        pull = -signs * model.dual_control(y) * root + beta * root
+        gradient.array_w[:] = pull.ravel() + alpha * x.array_r
+        linear = beta * (x.array_r.reshape(len(signs), -1) * root).sum()
+        value = model.state_cost(y) + alpha / 2 * x.dot(x) + linear
+        errors.append(abs(value / optimum - 1))
+        return value
+
+    class Hessian:
+        def mult(self, _, x, out):
+            if time.perf_counter() - start > limit:
+                out.set(np.nan)  # This ends a long inner iteration.
+                return
+            curvature = signs * model.S_adjoint(model.S(control(x))) * root
+            out.array_w[:] = curvature.ravel() + alpha * x.array_r
+
+    def test(solver):
+        if errors[-1] <= 1e-9 or time.perf_counter() - start > limit:
+            solver.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
+    upper = PETSc.Vec().createWithArray(np.tile(bound * root, len(signs)))
+    lower, x = upper * (0.0 if beta else -1.0), upper * 0.0
+    solver = PETSc.TAO().create(PETSc.COMM_SELF)
+    solver.setType("bntr")
+    solver.setObjectiveGradient(objective, x.duplicate())
+    hessian = PETSc.Mat().createPython((x.size, x.size), Hessian(), PETSc.COMM_SELF).setUp()
+    solver.setHessian(lambda *_: None, hessian)
+    solver.setVariableBounds((lower, upper))
+    solver.setConvergenceTest(test)
+    solver.setMaximumIterations(10**6)
+    solver.setFromOptions()
+    solver.solve(x)
+    seconds = time.perf_counter() - start
+    return {"seconds": seconds, "error": min(errors), "pde_solves": model.solves.count}
+
+
+def interior_point(problem, example, optimum, _limit):
+    """Run PIQP on the state and the control together. The time is that of its fastest setting."""
+    start = time.perf_counter()
+    model = problem._model(problem._points().flat_weights())
+    assembly = time.perf_counter() - start - _factorization_seconds()
+    (beta, bound), alpha = PENALTIES[example], problem.alpha
+    K, B, M = (rows_of(A.mat) for A in (model.K.matrix, model.B, model.M))
+    signs = [1.0, -1.0] if beta else [1.0]
+    weights, states = np.tile(model.weights, len(signs)), K.shape[0]
+    # Scaling the objective and the equation makes the entries of order one.
+    scale, row_scale = 1 / (model.weights[0] * optimum), 1 / np.sqrt(model.weights[0])
+    P = sparse.block_diag([M, sparse.diags_array(alpha * weights)], format="csc") * scale
+    c = np.append(-model.load, beta * weights) * scale
+    A = sparse.hstack([K, *(-sign * B for sign in signs)], format="csc") * row_scale
+    upper = np.append(np.full(states, np.inf), np.full(weights.size, bound))
+    lower = np.append(np.full(states, -np.inf), np.full(weights.size, 0.0 if beta else -bound))
+
+    for tolerance in (1e-9, 1e-10, 1e-11):
+        start = time.perf_counter()
+        solver = piqp.SparseSolver()
+        solver.settings.eps_duality_gap_rel = solver.settings.eps_rel = tolerance
+        solver.settings.eps_duality_gap_abs = solver.settings.eps_abs = 10 * tolerance
+        P, A = sparse.csc_matrix(P), sparse.csc_matrix(A)
+        solver.setup(P, c, A, np.zeros(states), x_l=lower, x_u=upper)
+        solver.solve()
+        seconds = assembly + time.perf_counter() - start
+        error = abs((solver.result.info.primal_obj / scale + model.constant) / optimum - 1)
+        if error <= 1e-9:
+            break
+    return {"seconds": seconds, "error": error, "iterations": solver.result.info.iter}
+
+
+def _factorization_seconds():
+    return PETSc.Log.Event("SSNFactorize").getPerfInfo()["time"]

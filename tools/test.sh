@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Run the tests on one, two and three ranks. The timeouts turn a hang into a failure.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+pytest=(python3 -m pytest --quiet --timeout 300 --timeout-method thread)
+timeout 1500 "${pytest[@]}" --numprocesses 2 --dist worksteal
+timeout 1200 mpiexec -n 2 "${pytest[@]}"
+# These let Open MPI start more ranks than there are cores.
+OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
+  timeout 600 mpiexec -n 3 "${pytest[@]}" -m three_ranks
