@@ -39,6 +39,8 @@ class Problem(ABC):
             Set it to None to start afresh.
     """
 
+    _alpha: float
+
     def __init__(self, comm: Comm, alpha: float, penalty: Penalty | None, u_ref: Data) -> None:
         self._comm = lasting_communicator(comm)
         PETSc.garbage_cleanup(self._comm)
@@ -128,9 +130,10 @@ class Problem(ABC):
         numbers = (
             "objective gap residual control_error inactive_measure pde_solves solver violation"
         )
+        stored = {name: saved[name] for name in numbers.split()}
+        stored |= {name: values.get(name.lstrip("_")) for name in templates}
         result = Result(
-            **{name: saved[name] for name in numbers.split()},
-            **{name: values.get(name.lstrip("_")) for name in templates},
+            **stored,
             reason=Reason(saved["reason"]),
             history=History(Step(**step) for step in saved["history"]),
             _alpha=saved["alpha"],
@@ -177,14 +180,14 @@ class Problem(ABC):
 
     def _arrays(self, solution: Solution) -> dict[str, Array | None]:
         """Return the entries of the result's fields."""
-        model, inactive = solution.model, solution.response.derivative.inactive()
+        model = solution.model
         return {
             "state": solution.state,
             "adjoint": model.adjoint(solution.eta),
             "multiplier": solution.multiplier,
             "_dual_state": model.offset + solution.eta,
             "control": solution.control,
-            "active_set": 1 - inactive * self._components,
+            "active_set": 1 - solution.response.derivative.inactive(),
         }
 
     def _exact_control(self, result: Result, solution: Solution | None) -> Any:
@@ -233,7 +236,6 @@ class Problem(ABC):
         PETSc.garbage_cleanup(self._comm)
         # The penalty comes first: its data may be u itself, which later steps overwrite.
         points = self._points()
-        self._components = points.components
         reference: Array | float = 0.0
         if self.u_ref is not None:
             reference = np.broadcast_to(points.sample(self.u_ref, "u_ref"), points.shape).flatten()

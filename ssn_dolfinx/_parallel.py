@@ -44,12 +44,12 @@ def anywhere(comm: Comm, condition: npt.ArrayLike) -> bool:
     return comm.allreduce(bool(np.any(condition)), op=MPI.LOR)
 
 
-def largest(comm: Comm, values: npt.ArrayLike, initial: float = 0.0) -> float:
+def largest(comm: Comm, values: Array, initial: float = 0.0) -> float:
     """Return the maximum of ``initial`` and the entries on all ranks."""
     return comm.allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
 
 
-def require_finite(comm: Comm, values: npt.ArrayLike, origin: str) -> None:
+def require_finite(comm: Comm, values: Array, origin: str) -> None:
     """Raise on all ranks if any rank holds a NaN or an infinity."""
     if anywhere(comm, ~np.isfinite(values)):
         raise NonFiniteError(f"{origin} contains NaN or infinity. Check the data that enter it.")

@@ -56,7 +56,8 @@ def example2(
     forward = StateEquation(ufl.replace(F, {u: f}), y, f, [bc], compiler, None, None, None)
     z = assign(y.copy(), -forward.K.only().solve(forward.residual()))
     J = 0.5 * (y - z) ** 2 * ufl.dx
-    return ControlProblem(F, J, y, u, bcs=[bc], alpha=alpha, **{"penalty": Box(-1, 1)} | keywords)
+    keywords = {"penalty": Box(-1, 1)} | keywords
+    return ControlProblem(F, J, y, u, bcs=[bc], alpha=alpha, **keywords)
 
 
 def _poisson(

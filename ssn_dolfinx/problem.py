@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ssn_dolfinx import fields
 from ssn_dolfinx._base import Problem
-from ssn_dolfinx._parallel import Array, anywhere, require_finite
+from ssn_dolfinx._parallel import Array, require_finite
 from ssn_dolfinx.discretization import validation
 from ssn_dolfinx.discretization.assembly import Compiler, assign, owned
 from ssn_dolfinx.discretization.controls import Controls
@@ -141,8 +141,8 @@ class ControlProblem(Problem):
         bounds = None
         if self.state_bounds is not None:
             bounds = nodal_bounds(self.state_bounds, self._equation, self._compiler)
-        state, control = owned(self._y).copy(), self._controls.from_user(owned(self._u).copy())
-        if start is not None and not self._has_new_values():
+        state, control = self._current_values()
+        if start is not None:
             state, control = start.state, control if start.control is None else start.control
         require_finite(self._comm, np.append(state, control), "The initial y or u")
         problem = Stationary(self._equation, self._J, weights, self._solves)
@@ -154,13 +154,10 @@ class ControlProblem(Problem):
         reason = loop.minimize(keep)
         return loop.solution(), reason
 
-    def _has_new_values(self) -> bool:
-        """Tell whether the user has set ``u`` since the last solve, as a start of their own."""
-        last = self._last_start
-        return last is self.result and anywhere(self._comm, owned(self._u) != owned(last.control))
+    def _current_values(self) -> tuple[Array, Array]:
+        return owned(self._y).copy(), self._controls.from_user(owned(self._u).copy())
 
     def _start(self, result: Result) -> Start:
-        self._last_start = result
         if not isinstance(result.state, fem.Function):
             raise ValueError("start must be the result of a ControlProblem.")
         if result.state.function_space.mesh is self._y.function_space.mesh and all(
@@ -183,6 +180,10 @@ class ControlProblem(Problem):
                 alpha=result._alpha,
                 is_interpolated=True,
             )
+        if result is self.result and not self._equation.is_affine and not start.is_interpolated:
+            # These hold the last solution, unless the user has put a start of their own there.
+            state, control = self._current_values()
+            return replace(start, state=state, control=control)
         control = None if start.control is None else self._controls.from_user(start.control)
         return replace(start, control=control)
 

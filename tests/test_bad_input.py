@@ -85,7 +85,7 @@ def test_a_control_on_an_unrelated_mesh():
     case = poisson()
     case.u = poisson().u
     case.F = (inner(grad(case.y), grad(case.v)) - case.u * case.v) * dx(case.msh)
-    with pytest.raises(ValueError, match="unrelated .* entity_maps"):
+    with pytest.raises(ValueError, match=r"unrelated .* entity_maps"):
         case.problem()
 
 

@@ -1,6 +1,7 @@
 """Compiled forms, their assembly, and caches that notice when their data change."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,17 +82,19 @@ class Compiler:
 
     def __call__(self, form: ufl.Form, name: str) -> "Form":
         """Compile ``form``, which errors will call ``name``. Collective."""
-        parts = []
-        # DOLFINx compiles one domain at a time, with the tags of each type's first integral.
-        for domain in form.ufl_domains() if not form.empty() else ():
-            integrals = list(form.integrals_by_domain(domain))
-            tags = {
-                i.integral_type(): t for i in integrals if (t := i.subdomain_data()) is not None
-            }
-            tagged = [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in integrals]
-            if tagged:
-                maps = self.entity_maps
-                parts.append(fem.form(ufl.Form(tagged), entity_maps=maps, **self.settings()))
+        # A DOLFINx form has one domain, and one set of tags for each type of integral.
+        groups = defaultdict(list)
+        for integral in form.integrals():
+            tags = None if integral.subdomain_id() == "everywhere" else integral.subdomain_data()
+            tagged = ufl.Integral(
+                integral.integrand(), integral.integral_type(), integral.ufl_domain(),
+                integral.subdomain_id(), integral.metadata(), tags,
+            )  # fmt: skip
+            groups[integral.ufl_domain(), id(tags)].append(tagged)
+        parts = [
+            fem.form(ufl.Form(integrals), entity_maps=self.entity_maps, **self.settings())
+            for integrals in groups.values()
+        ]
         return Form(self.comm, form, parts, name)
 
 

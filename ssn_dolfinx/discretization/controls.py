@@ -65,9 +65,9 @@ class Controls:
 
     def _check(self, space: fem.FunctionSpace) -> None:
         element = space.ufl_element()
-        if not element.is_mixed and not element.is_symmetric:
-            if element.is_real or element.is_quadrature or lagrange_degree(space) in (0, 1):
-                return
+        is_pointwise = element.is_real or element.is_quadrature or lagrange_degree(space) in (0, 1)
+        if is_pointwise and not element.is_mixed and not element.is_symmetric:
+            return
         raise ValueError(
             f"The control's space, {element}, is not supported: bounds on its dofs would not "
             "bound the function. Use DG0, a quadrature element, P1 or DG1 (with lumped mass), or "

@@ -75,7 +75,7 @@ class CutResponse(PointResponse):
         assert isinstance(prox, PiecewiseLinear)
         reach = 0.0
         if prox.pieces.lattice is not None:
-            # At the vertices, the control exceeds its values at the Gauss points by a bounded factor.
+            # A linear function is at most this many times larger than at the Gauss points.
             reach = 4 * largest(self._points.comm, np.abs(self._u)) + 4
         return prox.pieces.plateaus(component, self._step, -reach, reach)
 
@@ -145,5 +145,5 @@ class _CutDerivative:
 
     def inactive(self) -> Array:
         fractions = self.pointwise.inactive()
-        np.add.at(fractions, self.cuts.entries, self.cuts.correction.sum(axis=2) / self.components)
+        np.add.at(fractions, self.cuts.entries, self.cuts.correction.sum(axis=2))
         return fractions

@@ -39,7 +39,7 @@ class StateEquation:
         prefix: str | None,
     ) -> None:
         self.y, self.u, self.V, self.comm = y, u, y.function_space, compiler.comm
-        self.F = forms.with_fixed_quadrature(F, merge=False)
+        self.F = forms.with_fixed_quadrature(F, share_custom_rules=False)
         self.is_affine = forms.is_polynomial(self.F, 1, y, u)
         self._bcs, self._compiler = list(bcs), compiler
         self.free = np.ones(owned_size(self.V))

@@ -158,8 +158,9 @@ class Evolution:
                     hessian.blocks[k, k, block] += factor
 
         costs = [cache for c in (self._running, self._terminal) for cache in c.hessians.values()]
-        for used in (equation.K, equation.B, self._P, *costs):
+        for used in (equation.B, self._P, *costs):
             used.prune()
+        equation.K.prune()
         require_finite(comm, np.append(load, constant), "J or the terminal cost")
         solves.count += 1
         model = EvolutionModel(comm, steps, hessian, weights, solves)

@@ -7,31 +7,52 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import compute_form_data, expand_derivatives, extract_elements, extract_type
+from ufl.checks import is_cellwise_constant
+from ufl.corealg.traversal import unique_pre_traversal
+
+_NOT_POLYNOMIAL = (
+    ufl.classes.Abs,
+    ufl.classes.Atan2,
+    ufl.classes.BesselFunction,
+    ufl.classes.Conditional,
+    ufl.classes.Inverse,
+    ufl.classes.MathFunction,
+    ufl.classes.MaxValue,
+    ufl.classes.MinValue,
+)
 
 
-def with_fixed_quadrature(form: ufl.Form, *, merge: bool) -> ufl.Form:
-    """Attach to each integral the rule that FFCx would choose for it.
+def with_fixed_quadrature(form: ufl.Form, *, share_custom_rules: bool) -> ufl.Form:
+    """Attach to each integral a rule that gives it the value it has in ``fem.form(form)``.
 
     UFL estimates a degree anew for each derived form. Unless the integrand is a polynomial, the
     derivatives would then belong to different discrete problems.
 
     Args:
         form: The form.
-        merge: Estimate one degree for all integrals over the same measure, as assembling the
-            form does. Otherwise a source of high degree does not slow down the matrices.
+        share_custom_rules: Apply the rule of a quadrature element to all integrals over its
+            measure, as FFCx does. In ``F``, a coarse rule could make the operator singular.
     """
     groups = defaultdict(list)
-    for index, integral in enumerate(form.integrals()):
+    for integral in form.integrals():
         where = (integral.ufl_domain(), integral.integral_type(), integral.subdomain_id())
-        groups[(where, repr(integral.metadata())) if merge else index].append(integral)
+        apart = not share_custom_rules and _custom_rule(ufl.Form([integral])) is not None
+        groups[where, repr(integral.metadata()), apart].append(integral)
     fixed = []
     for integrals in groups.values():
-        metadata = integrals[0].metadata() | _rule(ufl.Form(integrals))
-        fixed += [integral.reconstruct(metadata=metadata) for integral in integrals]
+        rule = _custom_rule(ufl.Form(integrals))
+        is_given = integrals[0].metadata().get("quadrature_degree", -1) >= 0
+        degrees = [] if rule or is_given else [estimated_degree(ufl.Form([i])) for i in integrals]
+        for index, integral in enumerate(integrals):
+            if degrees:
+                # A polynomial needs no more than its own degree, whatever stands beside it.
+                degree = degrees[index] if _is_integrated_exactly(integral) else max(degrees)
+                rule = {"quadrature_degree": degree}
+            fixed.append(integral.reconstruct(metadata=integral.metadata() | (rule or {})))
     return ufl.Form(fixed)
 
 
-def _rule(form: ufl.Form) -> dict[str, Any]:
+def _custom_rule(form: ufl.Form) -> dict[str, Any] | None:
     for element in extract_elements(form):
         if element.has_custom_quadrature:
             points, weights = element.custom_quadrature()
@@ -40,9 +61,20 @@ def _rule(form: ufl.Form) -> dict[str, Any]:
                 "quadrature_points": points,
                 "quadrature_weights": weights,
             }
-    if form.integrals()[0].metadata().get("quadrature_degree", -1) >= 0:
-        return {}
-    return {"quadrature_degree": estimated_degree(form)}
+    return None
+
+
+def _is_integrated_exactly(integral: ufl.Integral) -> bool:
+    def is_polynomial_node(node: ufl.core.expr.Expr) -> bool:
+        if isinstance(node, ufl.classes.Power):
+            exponent = node.ufl_operands[1]
+            return isinstance(exponent, ufl.classes.IntValue) and int(exponent) >= 0
+        if isinstance(node, ufl.classes.Division):
+            return is_cellwise_constant(node.ufl_operands[1])
+        return not isinstance(node, _NOT_POLYNOMIAL)
+
+    is_affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
+    return is_affine and all(map(is_polynomial_node, unique_pre_traversal(integral.integrand())))
 
 
 def estimated_degree(form: ufl.Form) -> int:

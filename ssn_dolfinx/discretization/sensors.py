@@ -198,6 +198,6 @@ def _owners(comm: Comm, msh: mesh.Mesh, points: Array) -> tuple[Any, Any, Array]
     if (outside := np.flatnonzero(np.isinf(winner))).size:
         names = ", ".join(f"sensor {i} at {points[i].tolist()}" for i in outside[:5])
         raise ValueError(f"{outside.size} sensor(s) lie outside the mesh: {names}.")
-    mine = np.flatnonzero(best == winner)
+    mine = np.flatnonzero(best == winner).tolist()
     X = np.array([found[sensor][1] for sensor in mine]).reshape(-1, tdim)
     return mine, np.array([found[sensor][0] for sensor in mine], dtype=np.int32), X

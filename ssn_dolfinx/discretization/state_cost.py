@@ -37,7 +37,7 @@ class StateCost:
         self, cost: CostSum, states: Sequence[fem.Function], free: Array, compiler: Compiler
     ) -> None:
         self._V, self._free, self._comm = states[0].function_space, free, compiler.comm
-        J = forms.with_fixed_quadrature(cost.form, merge=True)
+        J = forms.with_fixed_quadrature(cost.form, share_custom_rules=True)
         self.is_quadratic = forms.is_polynomial(J, 2, *states)
         self._value = compiler(J, "J")
         first = [forms.derivative(J, f) for f in states]

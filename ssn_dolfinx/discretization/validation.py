@@ -60,10 +60,15 @@ def check_cost(cost: CostSum, states: Sequence[fem.Function], u: fem.Function, n
 
 
 def check_meshes(forms: Sequence[ufl.Form], entity_maps: Sequence[Any] | None) -> None:
-    """Raise if a form holds a function on a mesh that no entity map relates to its measure."""
+    """Raise unless each integral has the tags and the entity maps that it needs."""
     related = [{id(m.topology), id(m.sub_topology)} for m in map(_cpp, entity_maps or ())]
     for form in forms:
         for integral in form.integrals():
+            if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
+                raise ValueError(
+                    f"An integral over the tag {integral.subdomain_id()} has no mesh tags, so it "
+                    "would be zero. Use a ufl.Measure with subdomain_data."
+                )
             part = ufl.Form([integral])
             here = integral.ufl_domain().ufl_cargo().topology
             for f in (*part.coefficients(), *part.arguments()):

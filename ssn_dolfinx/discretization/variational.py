@@ -41,9 +41,12 @@ class VariationalControls(Controls):
         inner = prox.inner if isinstance(prox, GroupBall) and prox.group is Group.ALL else prox
         if isinstance(inner, Zero):
             return PointCost(prox, alpha, reference)
-        if isinstance(prox, PiecewiseLinear) and isinstance(prox.inner, Zero | Lattice):
-            if not anywhere(self._comm, not prox.pieces.is_uniform()):
-                return CutCost(prox, alpha, reference, vertices=self._vertices)
+        if (
+            isinstance(prox, PiecewiseLinear)
+            and isinstance(prox.inner, Zero | Lattice)
+            and not anywhere(self._comm, not prox.pieces.is_uniform())
+        ):
+            return CutCost(prox, alpha, reference, vertices=self._vertices)
         raise ValueError(
             "variational=True supports no penalty, L2Ball, and sums of Box, L1 and scalar "
             "MultiBang whose data are constant in space. Otherwise use a quadrature element."
@@ -89,8 +92,8 @@ class VariationalControls(Controls):
 
     def _cellwise(self, matrix: Array, values: Array) -> Array:
         # Both spaces number their dofs cell by cell, in the same order.
-        matrix = np.kron(matrix, np.eye(self._space.dofmap.index_map_bs))
-        return (values.reshape(-1, len(matrix)) @ matrix.T).ravel()
+        blocked = np.kron(matrix, np.eye(self._space.dofmap.index_map_bs))
+        return (values.reshape(-1, len(blocked)) @ blocked.T).ravel()
 
     def _check(self, space: fem.FunctionSpace) -> None:
         is_dg1 = lagrange_degree(space) == 1 and space.ufl_element().discontinuous

@@ -78,7 +78,7 @@ def predict(
 
 
 def fenchel_gap(model: Model, cost: ControlCost, p: Array, response: Response) -> float:
-    """Return ``G(u) + G*(p) - <p, u>``: what the gap gains if ``u`` is not the response to ``p``."""
+    """Return ``G(u) + G*(p) - <p, u>``: which is zero if ``u`` is the response to ``p``."""
     optimal = cost.respond(p)
     gain = model.inner(p, optimal.control - response.control)
     return max(gain + cost.value(response) - cost.value(optimal), 0.0)

@@ -29,6 +29,10 @@ class StateSolveError(RuntimeError):
 class Derivative(Protocol):
     """A generalised derivative ``D`` of the prox: self-adjoint, between 0 and the identity."""
 
+    @property
+    def components(self) -> int:
+        """The number of entries at each point."""
+
     def apply(self, h: Array, out: Array) -> None:
         """Write ``D h`` to ``out``. Collective."""
 
@@ -199,8 +203,8 @@ class Model(ABC):
         return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.inf
 
     def measure(self, derivative: Derivative) -> float:
-        """Return the measure of the inactive set."""
-        return dot(self.comm, self.weights, derivative.inactive())
+        """Return the measure of the inactive set, averaged over the components."""
+        return dot(self.comm, self.weights, derivative.inactive()) / derivative.components
 
     @contextmanager
     def loosened(self) -> Iterator[None]:

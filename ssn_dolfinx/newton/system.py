@@ -133,6 +133,7 @@ class NewtonSystem:
     def __init__(self, options: Options) -> None:
         self._options = options
         self._model: Model | None = None
+        self._preconditioner: Preconditioner | None = None
         self._needs_update = options.preconditioner == "always"
         self._in_use = False
 

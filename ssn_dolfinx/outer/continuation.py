@@ -95,8 +95,8 @@ def _follow(
     alphas = [*np.geomspace(alpha, cost.alpha, max(stages, 1) + 1)[1:-1].tolist(), cost.alpha]
     for new in alphas:
         stage = cost.changed(alpha=new)
-        if reason := run.reason_to_stop():
-            return Iterate(model, cost.changed(alpha=alpha), eta, p), reason
+        if stop := run.reason_to_stop():
+            return Iterate(model, cost.changed(alpha=alpha), eta, p), stop
         if new != alpha:
             # This p gives the same control for the new alpha.
             control = cost.changed(alpha=alpha).respond(active).control

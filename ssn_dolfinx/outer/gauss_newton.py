@@ -86,6 +86,9 @@ class GaussNewton:
         extra: Gives a further term of the cost at a state.
     """
 
+    point: Point
+    model: Model
+
     def __init__(
         self,
         problem: Nonlinear,
@@ -120,7 +123,10 @@ class GaussNewton:
             self._least_scale = self._least_scale or 1e-6 * max(scale, self._size)
             is_last = max(self._size, target.residual) <= self._tolerance(scale, rtol)
             if not is_last and self._size <= 2 * target.residual:
-                return Reason.ROUNDING
+                # The subproblem cannot be solved well enough to give a direction.
+                if reason is not Reason.DUAL_ROUNDING:
+                    return Reason.ROUNDING
+                is_last = True
             length, failure = self._search(target, is_last)
             run.record(
                 Step(

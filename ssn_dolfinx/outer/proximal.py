@@ -6,6 +6,7 @@ method centres it at the last argument of the prox, so that it remembers all ear
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from ssn_dolfinx.outer.solution import Keeper, Solution, Start
 
 #: The regularisation stays above this multiple of ||S||^2, where rounding is still harmless.
 _SMALLEST = 1e-12
+#: An error below this that no longer falls is put down to rounding.
+_STALLED = 1e-10
 
 
 def solve_unregularized(
@@ -37,11 +40,12 @@ def solve_unregularized(
         alpha = min(alpha, max(start.alpha * ratio, _SMALLEST * judge.gain))
         guess = Guess(start.state - model.offset, model.pull_adjoint(start.adjoint), alpha)
     centre, weight = control, 1 / alpha
+    least, idle_steps = math.inf, 0
 
     for _ in range(options.max_outer_iterations):
         stage = cost.changed(alpha=alpha, reference=centre, factor=alpha * weight)
         iterate, reason = minimize(model, stage, run, judge.inner_goal(control), guess)
-        solution, is_optimal = judge.assess(iterate, alpha * weight)
+        solution, error = judge.assess(iterate, alpha * weight)
         if not (reason.converged or reason is Reason.ROUNDING):
             return solution, reason
         misfit = model.state_cost(iterate.state)
@@ -56,9 +60,12 @@ def solve_unregularized(
         )
         if options.discrepancy and 2 * misfit <= options.discrepancy**2:
             return solution, Reason.DISCREPANCY
-        if is_optimal:
+        if error <= options.rtol or solution.residual <= options.atol:
             return solution, Reason.TOLERANCE
-        keep(lambda solution=solution: solution)  # type: ignore[misc]
+        least, idle_steps = min(least, error), 0 if error < least / 2 else idle_steps + 1
+        if idle_steps >= 4 and error <= _STALLED:
+            return solution, Reason.DUAL_ROUNDING if options.stop_at_rounding else Reason.ROUNDING
+        keep(partial(replace, solution))
         if stop := run.reason_to_stop():
             return solution, stop
 
@@ -91,8 +98,9 @@ class _Judge:
 
         return Goal(tolerance)
 
-    def assess(self, iterate: Iterate, factor: float) -> tuple[Solution, bool]:
-        model, cost, options = self._model, self._cost, self._run.options
+    def assess(self, iterate: Iterate, factor: float) -> tuple[Solution, float]:
+        """Return the iterate as a solution, and the relative error that ``rtol`` bounds."""
+        model, cost = self._model, self._cost
         penalty, size = iterate.response.penalty, model.norm(iterate.state)
         solution = Solution(
             model=model,
@@ -112,8 +120,7 @@ class _Judge:
             unit = size**2 + abs(penalty) + abs(model.inner(iterate.p, iterate.control))
             objective = abs(model.state_cost(iterate.state) + penalty)
             unit = min(max(objective, 1e-3 * unit), unit) or objective
-            allowed = max(0.1 * options.rtol * unit, 0.5 * options.atol**2)
-            return replace(solution, gap=gap, residual=math.sqrt(2 * gap)), gap <= allowed
+            return replace(solution, gap=gap, residual=math.sqrt(2 * gap)), _ratio(10 * gap, unit)
 
         # The prox has made this a subgradient of g, and at a solution p is one.
         alpha = iterate.cost.alpha
@@ -121,4 +128,8 @@ class _Judge:
         defect = iterate.p - subgradient
         residual = math.hypot(iterate.residual, math.sqrt(model.inner(defect, defect) / self.gain))
         scale = max(size, self._gradient_norm / math.sqrt(self.gain))
-        return replace(solution, residual=residual), residual <= self._run.tolerance(scale)
+        return replace(solution, residual=residual), _ratio(residual, scale)
+
+
+def _ratio(error: float, unit: float) -> float:
+    return error / unit if unit > 0 else math.inf if error > 0 else 0.0

@@ -39,7 +39,7 @@ class NodalBounds:
         return NodalTerm(value, self.weights * new, gamma * self.weights * (new != 0))
 
     def pairing(self, multiplier: Array, state: Array) -> float:
-        """Return the constraints' term of the Lagrangian, which no feasible state makes positive."""
+        """Return the bounds' term of the Lagrangian, which no feasible state makes positive."""
         bound = np.where(multiplier > 0, self.upper, np.where(multiplier < 0, self.lower, 0.0))
         return dot(self.comm, multiplier, self.weights, state - bound)
 

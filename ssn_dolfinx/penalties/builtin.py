@@ -84,12 +84,12 @@ class MultiBang(Penalty):
     def __init__(self, values: npt.ArrayLike | None, weight: Data) -> None:
         self.weight = _not_negative(weight, "weight", self)
         self.values = None if values is None else np.array(values, dtype=float)
-        if (given := self.values) is not None:
-            if given.ndim not in (1, 2) or given.size == 0 or not np.isfinite(given).all():
-                raise ValueError(
-                    "The values of MultiBang must be a list of finite numbers or of vectors, "
-                    f"or None, not {values!r}."
-                )
+        given = np.zeros(1) if self.values is None else self.values
+        if given.ndim not in (1, 2) or given.size == 0 or not np.isfinite(given).all():
+            raise ValueError(
+                "The values of MultiBang must be a list of finite numbers or of vectors, or "
+                f"None, not {values!r}."
+            )
 
     def _terms(self) -> tuple[Penalty, ...]:
         is_vector = self.values is not None and np.ndim(self.values) == 2

@@ -70,7 +70,11 @@ class Jacobian:
         moves = self.pointwise != 0
         if moves.ndim == 4:
             moves = np.broadcast_to(moves.any(axis=(2, 3))[..., None], self.points.shape)
-        return moves.ravel() / self.points.components
+        return moves.ravel().astype(float)
+
+    @property
+    def components(self) -> int:
+        return self.points.components
 
 
 class Prox(ABC):
