@@ -93,6 +93,7 @@ class ControlProblem(Problem):
     ) -> None:
         bcs, cost = list(bcs or ()), CostSum.of(J)
         validation.check_equation(F, y, u, bcs)
+        validation.check_data(F, cost, [y, u])
         validation.check_cost(cost, [y], u, "J")
         validation.check_meshes([F, cost.form], entity_maps)
         msh = y.function_space.mesh

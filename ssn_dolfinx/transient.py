@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,7 @@ class TransientControlProblem(Problem):
             sequence with one value for each step.
 
     The other arguments are those of :class:`ControlProblem`. The data of the penalty and
-    ``u_ref`` may depend on ``t`` and on the keys of ``time_data``.
+    ``u_ref`` may depend on ``t`` and on the keys of ``time_data``, or be a :class:`Trajectory`.
     """
 
     def __init__(
@@ -86,6 +85,7 @@ class TransientControlProblem(Problem):
         validation.check_equation(F, y, u, bcs)
         if previous is y or getattr(previous, "function_space", None) != y.function_space:
             raise ValueError("previous must be a second Function in the space of y.")
+        validation.check_data(F, running + last, [y, previous, u], [t, dt, *(time_data or ())])
         validation.check_cost(running + last, [y, previous], u, "J or terminal")
         validation.check_meshes([F, running.form, last.form], entity_maps)
         if variational:
@@ -130,8 +130,17 @@ class TransientControlProblem(Problem):
 
     def _points(self) -> Points:
         self._clock.check_data()
-        evaluate = partial(self._clock.sample, self._controls.sample)
-        return replace(self._controls.points(), durations=self._clock.durations, evaluate=evaluate)
+        points = self._controls.points()
+        return replace(points, durations=self._clock.durations, evaluate=self._sample)
+
+    def _sample(self, data: Data, name: str) -> Array:
+        if not isinstance(data, fields.Trajectory):
+            return self._clock.sample(self._controls.sample, data, name)
+        if len(data) != self._clock.steps:
+            raise ValueError(
+                f"{name} has {len(data)} steps, but the problem has {self._clock.steps}."
+            )
+        return np.concatenate([self._controls.sample(value, name) for value in data])
 
     def _cost(self, prox: Prox, reference: Array | float) -> ControlCost:
         return self._controls.cost(prox, self.alpha, reference)

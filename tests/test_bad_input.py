@@ -284,3 +284,25 @@ def test_importing_with_the_wrong_dolfinx(module, message, folder):
     error = run("-c", "import ssn_dolfinx", cwd=folder, status=1).stderr
     assert message in error
     assert "pip install" in error
+
+
+def test_a_view_of_the_state_is_not_taken_for_data():
+    case = flow(WORLD)
+    case.J += case.y.sub(1) ** 2 * dx
+    with pytest.raises(ValueError, match=r"ufl\.split"):
+        case.problem()
+
+
+def test_dirichlet_dofs_in_any_order():
+    case = poisson()
+    expected = case.problem().solve().objective
+    backwards = case.bcs[0].dof_indices()[0][::-1].copy()
+    bc = fem.dirichletbc(0.0, backwards, case.y.function_space)
+    assert case.problem(bcs=[bc]).solve().objective == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_tag_without_mesh_tags():
+    case = poisson()
+    case.J += case.y**2 * dx(1)
+    with pytest.raises(ValueError, match="no mesh tags"):
+        case.problem()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, geometry, mesh
-from families import FAMILIES, twice
+from families import FAMILIES, left, tagged, twice
 from helpers import WORLD, forward_solve, integral, l2, poisson, values
 from interior_point import Terms
 from scipy import sparse
@@ -176,3 +176,22 @@ def test_pure_neumann_with_its_null_space_reports_an_unbalanced_load():
     with pytest.warns(UserWarning, match="part along nullspace"):
         result = case.problem(bcs=[], nullspace=constant, penalty=ssn.Box(1, 2)).solve()
     assert abs(integral(result.state * ufl.dx)) < 1e-13
+
+
+def test_each_integral_keeps_its_own_mesh_tags():
+    case = poisson(6)
+    halves = [tagged(case.msh, 2, where)[0] for where in (left, lambda x: x[0] > 0.49)]
+    expected = case.problem().solve().objective
+    case.J = sum(0.5 * (case.y - case.z) ** 2 * half for half in halves)
+    assert case.problem().solve().objective == pytest.approx(expected, rel=1e-13)
+
+
+def test_the_state_solves_the_equation_that_dolfinx_assembles():
+    case = poisson(4)
+    x = ufl.SpatialCoordinate(case.msh)
+    case.F += ufl.exp(3 * x[0]) * case.y.dx(1) * case.v * ufl.dx
+    case.F += x[0] ** 6 * ufl.sin(9 * x[1]) * case.v * ufl.dx
+    state = values(case.problem().solve().state)
+    case.y.x.array[:] = 0.0
+    forward_solve(case)
+    assert state == pytest.approx(values(case.y), abs=1e-13)

@@ -293,3 +293,28 @@ def test_combinations_are_refused_by_name():
     case.F += case.y**3 * case.v * dx
     with pytest.raises(ValueError, match="alpha = 0 is not supported with a nonlinear F"):
         case.problem(alpha=0).solve()
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3, 6])
+def test_the_gap_holds_when_a_warm_start_is_cut_short(steps):
+    case = poisson()
+    case.J += (case.y - case.z) ** 4 * dx
+    problem = case.problem(penalty=ssn.L1(1e-4))
+    problem.solve()
+    problem.penalty = ssn.L1(5e-3)
+    early = problem.solve(ssn.Options(max_iterations=steps, error_if_not_converged=False))
+    exact = problem.solve()
+    assert early.objective - exact.objective <= early.gap + 1e-15
+    assert l2(early.control - exact.control) <= early.control_error + exact.control_error
+
+
+@pytest.mark.parametrize("kind", ["quartic", "semilinear", "bounded", "unregularised"])
+def test_the_papers_options_serve_the_outer_loops(kind):
+    case = poisson()
+    vars(case).update(CHANGES[kind](case) if kind in CHANGES else {})
+    keywords = {"bounded": {"state_bounds": ssn.Box(None, 0.05)}, "unregularised": {"alpha": 0}}
+    results = [
+        case.problem(penalty=ssn.Box(-6, 9), **keywords.get(kind, {})).solve(options)
+        for options in (ssn.Options.paper(), ssn.Options())
+    ]
+    assert results[0].objective == pytest.approx(results[1].objective, rel=1e-8)

@@ -168,3 +168,15 @@ def test_a_rule_with_negative_weights_is_refused():
     element = basix.ufl.quadrature_element("triangle", points=points, weights=weights)
     with pytest.raises(ValueError, match="positive weights"):
         poisson(control=element).problem().solve()
+
+
+def test_data_from_the_parent_mesh_may_jump_and_hold_several_functions():
+    case = FAMILIES["control_on_a_submesh"](WORLD)
+    cellwise = interpolated(
+        fem.functionspace(case.msh, ("DG", 0)), lambda x: 1.0 * (np.maximum(x[0], x[1]) < 0.5)
+    )
+    inside = interpolated(fem.functionspace(case.msh, ("DG", 1)), cellwise)
+    others = [interpolated(case.y.function_space, lambda x, k=k: k + 0 * x[0]) for k in (10, 100)]
+    bound = inside + 2 * others[0] + 3 * others[1]
+    result = case.problem(penalty=ssn.Box(bound, bound)).solve()
+    assert values(result.control) == pytest.approx(321, rel=1e-13)

@@ -232,11 +232,14 @@ def test_bounds_and_data_follow_the_time():
         (2 * t * x[0], {}),
         (level, {level: ends}),
         (f, {f: 2 * t * x[0]}),
+        (f, {f: 2 * level * x[0], level: ends}),
         (f, {f: lambda x, t: 2 * t * x[0]}),
         (f, {f: [interpolated(f.function_space, lambda x, s=s: s + 0 * x[0]) for s in ends]}),
     ]:
         result = case.problem(penalty=ssn.Box(bound, bound), time_data=data).solve()
         assert [integral(u * dx) for u in result.control] == pytest.approx(ends)
+    again = case.problem(penalty=ssn.Box(result.control, result.control)).solve()
+    assert np.array_equal(again.control.array, result.control.array)
 
 
 def test_sensor_readings_follow_the_time():
@@ -258,6 +261,8 @@ def test_bad_input():
         case.problem(penalty=ssn.Box(0, [1, 2, 3])).solve()
     with pytest.raises(ValueError, match="must not vary along time"):
         case.problem(penalty=ssn.DirectionalSparsity(case.keywords["t"])).solve()
+    with pytest.raises(ValueError, match="fixed in time"):
+        case.problem(terminal=ssn.Sensors(case.keywords["t"] * case.y, [[0.5, 0.5]], [1]))
     with pytest.raises(ValueError, match="variational=True is not supported"):
         case.problem(variational=True)
     case.F += case.y**3 * case.F.arguments()[0] * dx

@@ -1,6 +1,7 @@
 """The time grid, and the data that follow it."""
 
 from collections.abc import Iterator, Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Clock:
             if constant is not None and not isinstance(constant, fem.Constant):
                 raise TypeError(f"{name} must be a dolfinx.fem.Constant, which the library sets.")
         self.previous, self._t, self._dt, self._compiler = previous, t, dt, compiler
-        self.data = dict(data)
+        self.data = _in_order_of_need(data)
         self._compiled: dict[Any, fem.Expression] = {}
         self.check_data()
 
@@ -115,6 +116,20 @@ class Clock:
                 **self._compiler.settings(),
             )
         return self._compiled[key]
+
+
+def _in_order_of_need(data: TimeData) -> TimeData:
+    """Put each entry after those that its UFL expression reads."""
+    entries = list(data.items())
+    sorter: TopologicalSorter[int] = TopologicalSorter()
+    for index, (_, source) in enumerate(entries):
+        is_ufl = isinstance(source, ufl.core.expr.Expr)
+        read = {id(t) for t in extract_type(source, ufl.classes.Terminal)} if is_ufl else set()
+        sorter.add(index, *(i for i, (target, _) in enumerate(entries) if id(target) in read))
+    try:
+        return dict(entries[index] for index in sorter.static_order())
+    except CycleError:
+        raise ValueError("The expressions in time_data depend on each other in a circle.") from None
 
 
 def _fill(target: Any, source: Any, k: int, time: float) -> None:

@@ -44,8 +44,9 @@ class StateEquation:
         self._bcs, self._compiler = list(bcs), compiler
         self.free = np.ones(owned_size(self.V))
         for bc in self._bcs:
-            dofs, count = bc.dof_indices()
-            self.free[dofs[:count]] = 0.0
+            # The count of owned dofs that comes with these is right only if they are sorted.
+            dofs = bc.dof_indices()[0]
+            self.free[dofs[dofs < self.free.size]] = 0.0
 
         self.nullspace = None if nullspace is None else NullSpace(nullspace, self.V, compiler)
         self.petsc_options, self.prefix = dict(petsc_options or {}), prefix or "ssn_"

@@ -46,7 +46,7 @@ class _Hessian:
         self.blocks: dict[tuple[int, int, Operator], float] = defaultdict(float)
 
     def apply(self, y: Array, out: Array) -> None:
-        y, out = y.reshape(self._shape).copy(), out.reshape(self._shape)
+        y, out = y.reshape(self._shape), out.reshape(self._shape)
         out[:] = 0.0
         for (row, column, matrix), factor in self.blocks.items():
             matrix(y[column], self._work)

@@ -82,7 +82,9 @@ class LinearSolver:
         with inserted(self._prefix, self.settings):
             x = self.solve(b, accuracy=1e-6)
         if not self.is_direct:
-            return 0.0
+            # Full accuracy takes twice the steps. Without room for them, this is all it can do.
+            ksp = self._direction(False).ksp
+            return 0.0 if 2.5 * ksp.its <= ksp.max_it else 1e-6
         # A step of refinement. Unlike the residual, it does not depend on the rows' units.
         correction = self.solve(b - self.matrix(x))
         squares = [dot(self.comm, v, scale, v) for v in (correction, x)]

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import basix
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
-from ufl.algorithms import extract_type
+from ufl.algorithms import extract_coefficients, extract_type
 
 from ssn_dolfinx._parallel import Array, together
 from ssn_dolfinx.discretization.assembly import Compiler, owned
@@ -93,13 +94,21 @@ class Sampler:
         for constant in extract_type(expression, ufl.Constant):
             if constant.ufl_domain() != msh.ufl_domain():
                 replacements[constant] = fem.Constant(msh, constant.value)
-        for f in extract_type(expression, ufl.Coefficient):
+        # The loop is collective, so its order must not be that of a set.
+        for f in extract_coefficients(expression):
             if (source := f.function_space.mesh) is msh:
                 continue
             if source is not self._parent:
                 raise ValueError(f"{name} lives on a mesh that is unrelated to the problem's.")
             degree = f.ufl_element().embedded_superdegree
-            element = basix.ufl.element("DG", msh.basix_cell(), degree, shape=f.ufl_shape or None)
+            # Points inside the cells see a jump from the right side.
+            is_continuous = f.ufl_element().sobolev_space == ufl.H1
+            variant = (
+                basix.LagrangeVariant.unset if is_continuous else basix.LagrangeVariant.gl_warped
+            )
+            element = basix.ufl.element(
+                "DG", msh.basix_cell(), degree, variant, shape=f.ufl_shape or None
+            )
             replacements[f] = fem.Function(fem.functionspace(msh, element))
             transfer([f], [replacements[f]])
         return ufl.replace(expression, replacements) if replacements else expression

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
 
+from ssn_dolfinx._parallel import anywhere
 from ssn_dolfinx.discretization.forms import depends_on
 from ssn_dolfinx.discretization.sensors import CostSum
 
@@ -29,7 +31,7 @@ def check_equation(
         raise ValueError("The TestFunction in F must belong to the space of y.")
     F = expand_derivatives(F)
     if not depends_on(F, y):
-        raise ValueError("The state y does not appear in F. Write F with the Function y.")
+        raise ValueError("The state y does not appear in F. Write F with y or ufl.split(y).")
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
@@ -57,6 +59,35 @@ def check_cost(cost: CostSum, states: Sequence[fem.Function], u: fem.Function, n
         )
     if not (depends_on(form, *states) or cost.sensors):
         raise ValueError(f"The state y does not appear in {name}, so nothing is to be steered.")
+
+
+def check_data(
+    F: ufl.Form, cost: CostSum, unknowns: Sequence[fem.Function], changing: Sequence[object] = ()
+) -> None:
+    """Raise if something that is treated as data would change with the unknowns. Collective.
+
+    Args:
+        F: The residual.
+        cost: All costs.
+        unknowns: ``y`` first, and then the other functions that the library sets.
+        changing: The data that depend on time.
+    """
+    quantities = [ufl.as_ufl(sensors.quantity) for sensors in cost.sensors]
+    terminals = [t for quantity in quantities for t in extract_type(quantity, ufl.classes.Terminal)]
+    if any(t is other for t in terminals for other in (*unknowns[1:], *changing)):
+        raise ValueError(
+            "The quantity of Sensors may depend on y and on data that are fixed in time only."
+        )
+    functions = [*F.coefficients(), *cost.form.coefficients(), *terminals]
+    data = [
+        f for f in functions if isinstance(f, fem.Function) and not any(f is g for g in unknowns)
+    ]
+    is_alias = [np.may_share_memory(f.x.array, g.x.array) for f in data for g in unknowns]
+    if anywhere(unknowns[0].function_space.mesh.comm, is_alias):
+        raise ValueError(
+            "A form holds a view of the state or the control, such as y.sub(0) or y.split(), which "
+            "UFL cannot differentiate. Write y[0] or ufl.split(y)."
+        )
 
 
 def check_meshes(forms: Sequence[ufl.Form], entity_maps: Sequence[Any] | None) -> None:

@@ -14,6 +14,11 @@ from ssn_dolfinx._parallel import Array, Comm
 @contextmanager
 def placed(vector: PETSc.Vec, array: Array) -> Iterator[PETSc.Vec]:
     """Let ``vector`` use the memory of the contiguous ``array``."""
+    if not array.flags.writeable:
+        # petsc4py would allocate a copy, and the vector has room for one.
+        vector.array_w[:] = array
+        yield vector
+        return
     vector.placeArray(array)
     try:
         yield vector

@@ -49,7 +49,8 @@ class Point:
     Attributes:
         control_cost: ``G(u)``; between two responses, the chord above it.
         response: The last prox.
-        guess: Its argument, if that came from a solved subproblem.
+        guess: A ``p`` that has a good active set here.
+        is_subgradient: Whether ``control`` is the response to ``guess``.
     """
 
     state: Array
@@ -57,6 +58,7 @@ class Point:
     control_cost: float
     response: Response
     guess: Array | None = None
+    is_subgradient: bool = False
 
 
 def starting_point(problem: Nonlinear, cost: ControlCost, state: Array, control: Array) -> Point:
@@ -164,7 +166,7 @@ class GaussNewton:
         p = model.dual_control(self._eta)
         best = cost.respond(p)
         change = best.control - point.control
-        if point.guess is not None and point.control is point.response.control:
+        if point.guess is not None and point.is_subgradient:
             # The guess is a subgradient of G at u, which gives a bound free of cancellation.
             gap = max(model.inner(p - point.guess, change), 0.0)
         else:
@@ -244,4 +246,4 @@ class GaussNewton:
         if not self._problem.is_affine:
             state = self._problem.solve_state(control, state)
         chord = (1 - t) * start.control_cost + t * self._cost.value(target.response)
-        return Point(state, control, chord, target.response, target.p)
+        return Point(state, control, chord, target.response, target.p, t == 1)

@@ -115,10 +115,10 @@ class PiecewiseLinear(Prox):
 
     def __call__(self, v: Array, step: StepSize) -> Array:
         slope = self.pieces.slope
-        u = self.inner(v - step * slope, step)
+        u, shifted = self.inner(v - step * slope, step), np.empty_like(v)
         for knot, jump in self.pieces.jumps.items():
             slope = slope + jump
-            branch = self.inner(v - step * slope, step)
+            branch = self.inner(np.subtract(v, step * slope, out=shifted), step)
             np.minimum(u, np.maximum(branch, knot, out=branch), out=u)
         return np.clip(u, self.pieces.lower, self.pieces.upper, out=u)
 

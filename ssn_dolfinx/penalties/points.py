@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,18 @@ class Group(Enum):
     ALL = (0, 1, 2)
 
 
+def _is_numeric(data: Data) -> bool:
+    # Asking NumPy would not do: it converts UFL objects by a recursion that does not end.
+    if isinstance(data, list | tuple):
+        return all(map(_is_numeric, data))
+    return isinstance(data, Real) or (isinstance(data, np.ndarray) and data.dtype.kind in "biuf")
+
+
 def sample_numbers(data: Data, name: str, components: int) -> Array:
     """Turn a number, or one number for each component, into an array of shape (1, 1, -1)."""
-    try:
-        values = np.array(data, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must consist of real numbers here, not be {data!r}.") from None
+    if not _is_numeric(data):
+        raise TypeError(f"{name} must consist of real numbers here, not be {data!r}.")
+    values = np.array(data, dtype=float)
     if values.size not in (1, components):
         raise ValueError(
             f"{name} has shape {values.shape}, but the function that it applies to has "
