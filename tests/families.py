@@ -104,7 +104,7 @@ def advection_with_all_boundary_conditions(comm):
     F += -(u + x[1]) * v * dx + (2 * y - 1) * v * robin - x[0] * v * ufl.ds
     facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
     bc = clamped(y.function_space, interpolated(y.function_space, lambda x: x[1] - 0.4), facets)
-    # DOLFINx wants the same tags on all integrals of a type.
+    # The forward solve with DOLFINx alone wants the same tags on all integrals of a type.
     tags = robin.subdomain_data()
     F = ufl.Form(
         [

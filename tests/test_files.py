@@ -124,10 +124,8 @@ from helpers import WORLD
 from ssn_dolfinx.examples import example2
 from test_transient import heat
 
-steps = []
 def kill(step):
-    steps.append(step)
-    if len(steps) == int(sys.argv[2]):
+    if step.alpha == float(sys.argv[2]):
         os.kill(os.getpid(), signal.SIGKILL)
 
 keywords = dict(options=ssn.Options(checkpoint_interval=0), callback=kill, checkpoint="kept")
@@ -153,7 +151,7 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(kind, folder):
 
     whole = solve(None)
     steps = sum(result.iterations for result in whole)
-    command = launch("-c", KILLED, kind, steps - 2, ranks=2)
+    command = launch("-c", KILLED, kind, whole[-1].history[-1].alpha, ranks=2)
     command["env"]["PYTHONPATH"] += f":{Path(__file__).parent}"
     killed = subprocess.run(**command, cwd=folder, capture_output=True, timeout=200)
     assert killed.returncode in (signal.SIGKILL, 128 + signal.SIGKILL), killed.stderr

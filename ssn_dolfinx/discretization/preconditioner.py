@@ -33,7 +33,8 @@ class BlockPreconditioner:
         self._comm, self._K, self._B, self._M, self._weights = comm, K, B, M, weights
         self._solver: LinearSolver | None = None
         # Measured in 2D. The prices are higher where a plain CG step has faster solves.
-        price = 2.5 if K.solver.settings.get("pc_factor_mat_solver_type") == "petsc" else 1.0
+        sweeps = K.solver.description.endswith(("(petsc)", "substructuring"))
+        price = 2.5 if sweeps else 1.0
         self.apply_cost = 2 * price
         self.update_cost = 30 * price * (3 if K.traits.dimension == 3 else 1)
 

@@ -13,6 +13,13 @@ type Settings = Mapping[str, Any]
 _MULTIGRID_ABOVE = {1: float("inf"), 2: 4e6, 3: 3e4}
 #: The same for the factorisation without dense blocks, which PETSc has, against one with them.
 _SUPERNODAL_ABOVE = {1: float("inf"), 2: 1.5e6, 3: 5e3}
+#: The unknowns on each rank for which substructuring beats MUMPS, in 1D and 2D.
+_SUBSTRUCTURING_BETWEEN = (1e4, 7.5e5)
+SUBSTRUCTURING = {
+    "ksp_type": "preonly",
+    "pc_type": "python",
+    "pc_python_type": "ssn_dolfinx.discretization.substructuring.Substructuring",
+}
 _FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
 
 
@@ -78,6 +85,10 @@ def candidates(traits: Traits, given: Settings) -> list[Settings]:
                 "pc_factor_fill": 12,
             }
             choices.append(direct("cholesky" if definite else "lu", "petsc", **own))
+    fewest, most = _SUBSTRUCTURING_BETWEEN
+    suits = definite and traits.dimension < 3 and fewest < traits.size / traits.ranks <= most
+    if suits and traits.ranks > 1 and has_package("mumps") and not given:
+        choices.append(SUBSTRUCTURING)
     choices += pivoting_solvers(traits) or [{**krylov, "pc_type": "gamg"}]
     return [{**choice, **given} for choice in choices]
 
@@ -117,6 +128,8 @@ def inserted(prefix: str, settings: Settings) -> Iterator[None]:
 def describe(ksp: PETSc.KSP) -> str:
     if ksp.pc.getType() in ("lu", "cholesky"):
         name = f"{ksp.pc.getType()} ({ksp.pc.getFactorSolverType()})"
+    elif ksp.pc.getType() == "python":
+        name = type(ksp.pc.getPythonContext()).__name__.lower()
     else:
         name = ksp.pc.getType()
     return name if ksp.getType() == "preonly" else f"{ksp.getType()} + {name}"
