@@ -41,14 +41,12 @@ def solve(name, *arguments, **keywords):
     return summary(*timed(BUILDERS[name](*arguments, **keywords).solve))
 
 
-def plain(name, *arguments, **changes):
+def plain(name, *arguments):
     problem = BUILDERS[name](*arguments, petsc_options=MUMPS)
-    options, stamps = ssn.Options.paper(error_if_not_converged=False, **changes), []
-    result, seconds = timed(
-        lambda: problem.solve(options, callback=lambda _: stamps.append(time.perf_counter()))
-    )
-    later_steps = result.cg_iterations - result.history[0].cg_iterations
-    return summary(result, seconds) | {"per_cg_step": (stamps[-1] - stamps[0]) / later_steps}
+    PETSc.Log.begin()
+    result, seconds = timed(lambda: problem.solve(ssn.Options.paper()))
+    in_cg = PETSc.Log.Event("SSNNewtonCG").getPerfInfo()["time"]
+    return summary(result, seconds) | {"per_cg_step": in_cg / result.cg_iterations}
 
 
 def sequence(n):

@@ -18,6 +18,10 @@ from ssn_dolfinx.discretization.assembly import rows_of
 PENALTIES = {1: (1e-2, 1000.0), 2: (0.0, 1.0)}
 
 
+class _Done(Exception):
+    """TAO has reached the optimum or the time limit."""
+
+
 def tao(problem, example, optimum, limit):
     """Run ``bntr`` in variables scaled by the root of the cell area, split by sign for L1."""
     start = time.perf_counter()
@@ -29,6 +33,11 @@ def tao(problem, example, optimum, limit):
     def control(x):
         return (signs * x.array_r.reshape(len(signs), -1)).sum(axis=0) / root
 
+    def stop_if_done():
+        # Unlike a convergence test, an exception ends TAO's inner iterations too.
+        if errors[-1] <= 1e-9 or time.perf_counter() - start > limit:
+            raise _Done
+
     def objective(_, x, gradient):
         y = model.S(control(x))
         pull = -signs * model.dual_control(y) * root + beta * root
@@ -36,19 +45,14 @@ def tao(problem, example, optimum, limit):
         linear = beta * (x.array_r.reshape(len(signs), -1) * root).sum()
         value = model.state_cost(y) + alpha / 2 * x.dot(x) + linear
         errors.append(abs(value / optimum - 1))
+        stop_if_done()
         return value
 
     class Hessian:
         def mult(self, _, x, out):
-            if time.perf_counter() - start > limit:
-                out.set(np.nan)  # This ends a long inner iteration.
-                return
+            stop_if_done()
             curvature = signs * model.S_adjoint(model.S(control(x))) * root
             out.array_w[:] = curvature.ravel() + alpha * x.array_r
-
-    def test(solver):
-        if errors[-1] <= 1e-9 or time.perf_counter() - start > limit:
-            solver.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
 
     upper = PETSc.Vec().createWithArray(np.tile(bound * root, len(signs)))
     lower, x = upper * (0.0 if beta else -1.0), upper * 0.0
@@ -58,10 +62,14 @@ def tao(problem, example, optimum, limit):
     hessian = PETSc.Mat().createPython((x.size, x.size), Hessian(), PETSc.COMM_SELF).setUp()
     solver.setHessian(lambda *_: None, hessian)
     solver.setVariableBounds((lower, upper))
-    solver.setConvergenceTest(test)
+    solver.setTolerances(0.0, 0.0, 0.0)
     solver.setMaximumIterations(10**6)
     solver.setFromOptions()
-    solver.solve(x)
+    try:
+        solver.solve(x)
+    except PETSc.Error as error:
+        if not isinstance(error.__cause__, _Done):
+            raise
     seconds = time.perf_counter() - start
     return {"seconds": seconds, "error": min(errors), "pde_solves": model.solves.count}
 

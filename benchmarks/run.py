@@ -75,7 +75,7 @@ def against_plain(sizes):
     add("the same, mesh sequence", measure("sequence", n), plain)
     add("the same, two ranks", measure("solve", "example1", n, 1e-5, ranks=2), plain)
     add("Example 1, 1e-10", *(measure(kind, "example1", n, 1e-10) for kind in ("solve", "plain")))
-    per_step = measure("plain", "example2", n, 1e-10, max_iterations=6)["per_cg_step"]
+    per_step = measure("plain", "example2", n, 1e-5)["per_cg_step"]
     estimate = {"seconds": per_step * PAPER_CG_STEPS}
     add("Example 2, 1e-10", measure("solve", "example2", n, 1e-10), estimate)
     variational = measure("solve", "example1", n, 1e-5, variational=True)

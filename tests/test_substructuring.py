@@ -2,8 +2,9 @@
 
 import pytest
 import ufl
+from dolfinx import mesh
 from families import FAMILIES
-from helpers import WORLD, poisson, values
+from helpers import WORLD, clamped, poisson, values
 
 import ssn_dolfinx as ssn
 from ssn_dolfinx.discretization import solver_choice
@@ -56,9 +57,8 @@ def test_an_indefinite_operator_is_solved_all_the_same(at_any_size):
 
 def test_a_singular_operator_is_still_named(at_any_size):
     case = poisson(12)
-    # Where the left half does not conduct, only the sum over each cell is held.
-    conducts = ufl.conditional(ufl.SpatialCoordinate(case.msh)[0] > 0.5, 1.0, 0.0)
-    case.F = conducts * ufl.inner(ufl.grad(case.y), ufl.grad(case.v)) * ufl.dx
-    case.F += (case.y - case.u) * case.v * ufl.dx(degree=0)
+    # Every function of x[0] alone that is zero on the left side solves this without a source.
+    case.F = (case.y.dx(1) * case.v.dx(1) - case.u * case.v) * ufl.dx
+    side = mesh.locate_entities_boundary(case.msh, 1, lambda x: x[0] < 1e-9)
     with pytest.raises(ssn.StateSolveError, match="singular"):
-        case.problem(bcs=[]).solve()
+        case.problem(bcs=[clamped(case.y.function_space, facets=side)]).solve()

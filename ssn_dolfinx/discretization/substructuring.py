@@ -66,8 +66,10 @@ class Substructuring:
         if not self._solver.is_factorized():
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_OTHER)
 
-    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        assert self._elimination is not None
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        # KSPPREONLY looks for a failure only after it has applied the PC.
+        if pc.getFailedReason() or self._elimination is None:
+            return
         load, solution = b.array_r, x.array_w
         passed_on = self._select.transposed(self._elimination.forward(load[self._interior]))
         solution[self._interface] = values = self._solver.solve(load[self._interface] + passed_on)
