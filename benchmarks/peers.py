@@ -16,6 +16,9 @@ from ssn_dolfinx.discretization.assembly import rows_of
 
 #: The L1 weight and the bound of each example.
 PENALTIES = {1: (1e-2, 1000.0), 2: (0.0, 1.0)}
+#: PIQP's objective and equation are divided by these powers of the cell area. Of five pairs, these
+#: took the fewest iterations; the worst took over three times as many.
+SCALINGS = {1: (1.0, 0.5), 2: (0.5, 1.0)}
 
 
 class _Done(Exception):
@@ -83,19 +86,19 @@ def interior_point(problem, example, optimum, _limit):
     K, B, M = (rows_of(A.mat) for A in (model.K.matrix, model.B, model.M))
     signs = [1.0, -1.0] if beta else [1.0]
     weights, states = np.tile(model.weights, len(signs)), K.shape[0]
-    # Scaling the objective and the equation makes the entries of order one.
-    scale, row_scale = 1 / (model.weights[0] * optimum), 1 / np.sqrt(model.weights[0])
+    scale, row_scale = model.weights[0] ** -np.array(SCALINGS[example]) / [optimum, 1]
     P = sparse.block_diag([M, sparse.diags_array(alpha * weights)], format="csc") * scale
     c = np.append(-model.load, beta * weights) * scale
     A = sparse.hstack([K, *(-sign * B for sign in signs)], format="csc") * row_scale
     upper = np.append(np.full(states, np.inf), np.full(weights.size, bound))
     lower = np.append(np.full(states, -np.inf), np.full(weights.size, 0.0 if beta else -bound))
 
-    for tolerance in (1e-9, 1e-10, 1e-11):
+    for tolerance in (1e-8, 1e-9, 1e-10, 1e-11):
         start = time.perf_counter()
         solver = piqp.SparseSolver()
-        solver.settings.eps_duality_gap_rel = solver.settings.eps_rel = tolerance
-        solver.settings.eps_duality_gap_abs = solver.settings.eps_abs = 10 * tolerance
+        settings = solver.settings
+        settings.eps_duality_gap_rel, settings.eps_rel = tolerance, 100 * tolerance
+        settings.eps_duality_gap_abs, settings.eps_abs = tolerance * scale * optimum, 1e-6
         P, A = sparse.csc_matrix(P), sparse.csc_matrix(A)
         solver.setup(P, c, A, np.zeros(states), x_l=lower, x_u=upper)
         solver.solve()

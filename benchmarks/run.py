@@ -19,7 +19,7 @@ SIZES = {
 }
 #: TAO gets the best of these settings.
 TAO_SETTINGS = ("-tao_bnk_pc_type none", "", "-tao_bnk_pc_type none -tao_bnk_max_cg_its 3")
-TAO_LIMIT = 20
+TAO_LIMIT = 30
 #: The paper's CG steps for Example 2 at n = 500 and alpha = 1e-10.
 PAPER_CG_STEPS = 59_713
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "mg_levels_ksp_max_it": 1}

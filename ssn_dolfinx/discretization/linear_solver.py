@@ -90,6 +90,16 @@ class LinearSolver:
         squares = [dot(self.comm, v, scale, v) for v in (correction, x)]
         return math.sqrt(squares[0] / squares[1]) if 0 < squares[1] < math.inf else math.inf
 
+    def refactorize(self, matrix: Operator) -> bool:
+        """Take the values of ``matrix`` and keep the analysis, if it has the same pattern."""
+        old, new = (operator.mat.getValuesCSR()[:2] for operator in (self.matrix, matrix))
+        if anywhere(self.comm, not all(map(np.array_equal, old, new))):
+            return False
+        matrix.mat.copy(self.matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        with inserted(self._prefix, self.settings), logged("SSNFactorize"):
+            self._direction(False).ksp.pc.setUp()
+        return self.is_factorized()
+
     def is_factorized(self) -> bool:
         """Tell whether the factorisation succeeded on all ranks."""
         return not anywhere(self.comm, self._direction(False).ksp.pc.getFailedReason() != 0)

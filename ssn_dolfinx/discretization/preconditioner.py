@@ -39,9 +39,11 @@ class BlockPreconditioner:
         self.update_cost = 30 * price * (3 if K.traits.dimension == 3 else 1)
 
     def update(self, derivative: Derivative, alpha: float) -> bool:
-        if self._solver is not None:
-            self._solver.release()
         matrix = self._assemble(derivative, alpha)
+        if self._solver is not None:
+            if self._solver.refactorize(matrix):
+                return True
+            self._solver.release()
         self._load, self._solution = np.zeros((2, matrix.rows))
         for settings in pivoting_solvers(replace(self._K.traits, is_symmetric=True)):
             try:
@@ -70,9 +72,10 @@ class BlockPreconditioner:
         D = Operator.from_rows(comm, rows, local.shape[0]).mat
         N = rows_of(B.matMult(D).matMult(B.transpose(PETSc.Mat())))
         M = rows_of(self._M.mat)
-        # Rescaling mu makes the diagonal blocks equally large, whatever the units.
+        # Rescaling mu makes the diagonal blocks equally large, whatever the units. If they were
+        # exactly so, entries would cancel on uniform meshes and change the pattern.
         sizes = largest(comm, np.abs(N.data)), largest(comm, np.abs(M.data))
-        balance = np.sqrt(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
+        balance = np.sqrt(1.1 * sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
         blocks = {
             (0, 0): M * balance,
             (0, 1): rows_of(K.transpose(PETSc.Mat())),

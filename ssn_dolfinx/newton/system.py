@@ -127,7 +127,7 @@ class NewtonSystem:
     """Solves the Newton systems of one run, and decides when a preconditioner pays.
 
     CG goes on with the preconditioner that it has, or with none, until it has spent the price
-    of a new one. The decision rests on counts alone, so that runs repeat.
+    of a new one, or is about to. The decision rests on counts alone, so that runs repeat.
     """
 
     def __init__(self, options: Options) -> None:
@@ -136,6 +136,8 @@ class NewtonSystem:
         self._preconditioner: Preconditioner | None = None
         self._needs_update = options.preconditioner == "always"
         self._in_use = False
+        #: The most CG steps that one system took without a preconditioner, for each alpha.
+        self._plain_steps: dict[float, int] = {}
 
     def solve(
         self, model: Model, derivative: Derivative, alpha: float, r: Array, tolerance: float
@@ -155,10 +157,14 @@ class NewtonSystem:
 
         if (preconditioner := self._preconditioner) is None:
             return attempt(limit)[0]
+        if not self._in_use and self._expected_steps(alpha) > preconditioner.update_cost:
+            self._needs_update = True
         if not self._needs_update:
             step_cost = 1 + preconditioner.apply_cost * self._in_use
             direction, solved = attempt(preconditioner.update_cost / step_cost)
             if solved:
+                if not self._in_use:
+                    self._plain_steps[alpha] = max(spent, self._plain_steps.get(alpha, 0))
                 self._needs_update = (
                     self._in_use and spent * step_cost > preconditioner.update_cost / 2
                 )
@@ -176,7 +182,15 @@ class NewtonSystem:
         self._preconditioner, self._in_use = None, False
         return attempt(limit)[0]
 
+    def _expected_steps(self, alpha: float) -> float:
+        """Extrapolate the counts of the last two alphas, with a margin. Their growth quickens."""
+        if len(self._plain_steps) < 2 or alpha >= min(self._plain_steps):
+            return 0.0
+        *_, before, last = self._plain_steps.values()
+        return 1.25 * last**2 / max(before, 1)
+
     def _adopt(self, model: Model) -> None:
+        self._plain_steps.clear()
         self._model, self._cg = model, ConjugateGradients(model)
         wanted = self._options.preconditioner != "never"
         self._preconditioner = model.preconditioner() if wanted else None
