@@ -1,6 +1,7 @@
 """Run the benchmarks one at a time, and write out/benchmarks.md with its picture.
 
-Use an idle machine. Each measurement is the fastest of a few runs in fresh processes.
+Use an idle machine. Each measurement is the median of three runs in fresh processes, or one
+run if that takes over a minute.
 """
 
 import argparse
@@ -32,12 +33,17 @@ def _measure(request, ranks, petsc):
     command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PETSC_OPTIONS": petsc}
     runs = []
-    while len(runs) < 3 and sum(run["seconds"] for run in runs) < 12:
+    while len(runs) < 3 and not (runs and _is_final(runs[0])):
         output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
         runs.append(json.loads(output.stdout.splitlines()[-1]))
-    best = min(runs, key=lambda run: run["seconds"])
-    print(request, f"on {ranks} rank(s) {petsc}:", json.dumps(best), flush=True)
-    return best
+    median = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+    times = ", ".join(f"{run['seconds']:.2f}" for run in runs)
+    print(request, f"on {ranks} rank(s) {petsc}: {times} s", flush=True)
+    return median
+
+
+def _is_final(run):
+    return run["seconds"] > 60 or run.get("error", 0.0) > 1e-9
 
 
 def measure(kind, *arguments, ranks=1, petsc="", **keywords):

@@ -57,7 +57,7 @@ def minimize_dual(iterate: Iterate, run: Run, goal: Goal) -> tuple[Iterate, Reas
 
 
 def predict(
-    model: Model, cost: ControlCost, eta: Array, p: Array, guess: Array, run: Run
+    model: Model, cost: ControlCost, eta: Array, p: Array, guess: Array, forcing: float, run: Run
 ) -> Iterate:
     """Take a full Newton step from ``eta``, with the prox linearised at ``guess`` for ``p``.
 
@@ -70,7 +70,9 @@ def predict(
     descent = model.S(control + response.control) - eta
     if (residual := model.norm(descent)) == 0:
         return Iterate(model, cost, eta, p)
-    direction = run.system.solve(model, response.derivative, cost.alpha, descent, 3e-3 * residual)
+    direction = run.system.solve(
+        model, response.derivative, cost.alpha, descent, forcing * residual
+    )
     exact = direction.accuracy == 0
     iterate = Iterate(model, cost, eta + direction.d, p - direction.adjoint if exact else None)
     run.record(_step(iterate, direction, 1.0))

@@ -19,6 +19,9 @@ _EASY = 300.0
 _RATIO = 10.0
 #: A stage on the way ends when its control is certified to this relative error.
 _STAGE_ERROR = 0.2
+#: CG's relative tolerance in a stage's first step: for the same alpha, and for a new one, where
+#: the active set is less sure.
+_FIRST_FORCING, _STAGE_FORCING = 3e-3, 4e-2
 #: A start that has not led to a stage's solution in this many steps is given up.
 _PATIENCE = 12
 
@@ -101,7 +104,8 @@ def _follow(
             # This p gives the same control for the new alpha.
             control = cost.changed(alpha=alpha).respond(active).control
             active = active + (new - alpha) * (control - cost.reference)
-        iterate = predict(model, stage, eta, p, active, run)
+        forcing = _FIRST_FORCING if new == alpha else _STAGE_FORCING
+        iterate = predict(model, stage, eta, p, active, forcing, run)
         goal.on_step(iterate)
         iterate, reason = minimize_dual(iterate, run, goal if new == cost.alpha else _loose(goal))
         if new == cost.alpha or not (reason.converged or reason is Reason.ROUNDING):
