@@ -59,7 +59,7 @@ class ControlProblem(Problem):
         state_bounds: Bounds on the dofs of ``y``.
         variational: Use the variational discretization. Then ``u`` is in DG1, and receives the
             L2 projection of the exact control.
-        nullspace: The ``Function``s that span the null space of ``dF/dy``, or a PETSc null
+        nullspace: The functions that span the null space of ``dF/dy``, or a PETSc null
             space. The state is L2-orthogonal to them.
         entity_maps: The maps between the mesh and its submeshes, as for ``dolfinx.fem.form``.
         petsc_options: Options for the state equation's KSP and SNES, without a prefix.

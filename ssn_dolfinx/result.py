@@ -19,7 +19,7 @@ CONTROL_FIELDS = ("control", "active_set")
 class Result:
     """The outcome of a solve. Its numbers are the same on all ranks, and it prints as a table.
 
-    The fields are copies, which later solves leave alone: ``Function``s for a
+    The fields are copies, which later solves leave alone: ``Function`` objects for a
     :class:`ControlProblem`, :class:`Trajectory` objects for a :class:`TransientControlProblem`
     and PETSc vectors for an :class:`OperatorProblem`.
 

@@ -57,7 +57,7 @@ class StationaryModel(Model):
 class Stationary:
     """The equation and the cost of a stationary problem, as functions of arrays.
 
-    All methods are collective, and overwrite the ``Function``s ``y`` and ``u``.
+    All methods are collective, and overwrite the functions ``y`` and ``u``.
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """The penalties that come with the library.
 
-Their data may be numbers, sequences with one number for each component, ``Constant``s,
-``Function``s, UFL expressions or callables of ``x``, and are read anew by each solve. In the
+Their data may be numbers, sequences with one number for each component, constants,
+functions, UFL expressions or callables of ``x``, and are read anew by each solve. In the
 formulas, the prox minimises ``|u - v|^2 / 2 + t g(u)``.
 """
 

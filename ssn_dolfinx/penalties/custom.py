@@ -20,7 +20,7 @@ class PointwisePenalty(CoreTerm):
     ``(points, components)``. They must not communicate. Test them with :func:`check_penalty`.
 
     Args:
-        **data: Numbers, ``Constant``s, ``Function``s, UFL expressions or callables of ``x``.
+        **data: Numbers, constants, functions, UFL expressions or callables of ``x``.
             Each method gets them as keywords, evaluated at the points.
 
     Attributes:
