@@ -21,9 +21,12 @@ def test_table_1(n, objective):
     assert result.history[-1].dual_objective == pytest.approx(-result.objective, rel=1e-13)
 
 
-def test_example_2():
-    result = example2(250, 1e-6).solve()
-    assert result.objective == pytest.approx(2.895646855e-5, rel=1e-9)
+@pytest.mark.parametrize(
+    ("n", "alpha", "objective"),
+    [(500, 1e-4, 4.608915764e-5), (250, 1e-6, 2.895646855e-5), (250, 1e-10, 2.869601715e-5)],
+)
+def test_example_2(n, alpha, objective):
+    assert example2(n, alpha).solve().objective == pytest.approx(objective, rel=1e-9)
 
 
 def test_zeros_and_bounds_are_exact():
