@@ -52,6 +52,11 @@ class OperatorProblem(Problem):
         penalty: Penalty | None = None,
         u_ref: Data = None,
     ) -> None:
+        if not (isinstance(S, PETSc.Mat) and isinstance(z, PETSc.Vec)):
+            raise TypeError(
+                f"S must be a PETSc.Mat and z a PETSc.Vec, not {type(S).__name__} and "
+                f"{type(z).__name__}. Wrap arrays with createDense, createAIJ or createWithArray."
+            )
         super().__init__(S.comm.tompi4py(), alpha, penalty, u_ref)
         self._S, self._z, self._adjoint, self._width = S, z, adjoint, components
         self._products = state_product, control_product

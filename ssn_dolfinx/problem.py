@@ -91,17 +91,16 @@ class ControlProblem(Problem):
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        bcs, cost = list(bcs or ()), CostSum.of(J)
+        bcs, cost = validation.as_conditions(bcs), CostSum.of(J)
         validation.check_equation(F, y, u, bcs)
         validation.check_data(F, cost, [y, u])
         validation.check_cost(cost, [y], u, "J")
         validation.check_meshes([F, cost.form], entity_maps)
-        msh = y.function_space.mesh
-        super().__init__(msh.comm, alpha, penalty, u_ref)
+        super().__init__(y.function_space.mesh.comm, alpha, penalty, u_ref)
         self.state_bounds = state_bounds
         self._y, self._u, self._is_variational = y, u, variational
         self._compiler = Compiler(self._comm, entity_maps, form_compiler_options, jit_options)
-        self._controls = (VariationalControls if variational else Controls)(u, msh, self._compiler)
+        self._controls = (VariationalControls if variational else Controls)(u, self._compiler, y)
         self._equation = StateEquation(
             self._controls.rewrite(F), y, self._controls.u, bcs, self._compiler,
             nullspace, petsc_options, petsc_options_prefix,

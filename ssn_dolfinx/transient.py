@@ -1,5 +1,6 @@
 """The front door for time-dependent problems."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -81,7 +82,7 @@ class TransientControlProblem(Problem):
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        bcs, running, last = list(bcs or ()), CostSum.of(J), CostSum.of(terminal)
+        bcs, running, last = validation.as_conditions(bcs), CostSum.of(J), CostSum.of(terminal)
         validation.check_equation(F, y, u, bcs)
         if previous is y or getattr(previous, "function_space", None) != y.function_space:
             raise ValueError("previous must be a second Function in the space of y.")
@@ -92,10 +93,14 @@ class TransientControlProblem(Problem):
             raise ValueError(
                 "variational=True is not supported with time dependence. Use a quadrature element."
             )
-        msh = y.function_space.mesh
-        super().__init__(msh.comm, alpha, penalty, u_ref)
+        if not forms.depends_on(F, previous):
+            warnings.warn(
+                "previous does not appear in F, so the steps are solved as if uncoupled.",
+                stacklevel=2,
+            )
+        super().__init__(y.function_space.mesh.comm, alpha, penalty, u_ref)
         compiler = Compiler(self._comm, entity_maps, form_compiler_options, jit_options)
-        self._y, self._u, self._controls = y, u, Controls(u, msh, compiler)
+        self._y, self._u, self._controls = y, u, Controls(u, compiler, y, previous)
         self._clock = Clock(times, previous, t, dt, time_data or {}, compiler)
         if dt is None and np.ptp(self._clock.durations) > 0 and t is None and not time_data:
             raise ValueError(

@@ -306,3 +306,38 @@ def test_a_tag_without_mesh_tags():
     case.J += case.y**2 * dx(1)
     with pytest.raises(ValueError, match="no mesh tags"):
         case.problem()
+
+
+def test_data_that_depend_on_the_state_are_refused():
+    case = poisson()
+    for keywords in (
+        {"penalty": ssn.Box(None, 1 + case.y)},
+        {"u_ref": case.y},
+        {"state_bounds": ssn.Box(case.y - 1, None)},
+    ):
+        with pytest.raises(ValueError, match="depends on the state"):
+            case.problem(**keywords).solve()
+
+
+def test_arguments_of_the_wrong_type():
+    case = poisson()
+    with pytest.raises(TypeError, match=r"bcs=\[bc\]"):
+        case.problem(bcs=case.bcs[0])
+    with pytest.raises(TypeError, match=r"PETSc\.Mat"):
+        ssn.OperatorProblem(np.eye(2), np.ones(2), alpha=1)
+
+
+def test_slips_in_a_time_dependent_problem():
+    case = poisson()
+    keywords = {"previous": case.y.copy(), "times": [0, 1], "alpha": 1, "bcs": case.bcs}
+    with pytest.warns(UserWarning, match="previous does not appear"):
+        problem = ssn.TransientControlProblem(
+            case.F, case.J, case.y, case.u, time_data={case.z: wave}, **keywords
+        )
+    with pytest.raises(TypeError, match=r"\(x, t\)"):
+        problem.solve()
+
+
+def test_state_bounds_that_allow_only_zero():
+    result = poisson().problem(state_bounds=ssn.Box(0, 0)).solve()
+    assert abs(values(result.state)).max() < 1e-11

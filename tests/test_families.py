@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem, geometry, mesh
 from families import FAMILIES, left, tagged, twice
-from helpers import WORLD, forward_solve, integral, l2, poisson, values
+from helpers import WORLD, forward_solve, integral, interpolated, l2, poisson, values
 from interior_point import Terms
 from scipy import sparse
 
@@ -195,3 +195,19 @@ def test_the_state_solves_the_equation_that_dolfinx_assembles():
     case.y.x.array[:] = 0.0
     forward_solve(case)
     assert state == pytest.approx(values(case.y), abs=1e-13)
+
+
+@pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+@pytest.mark.parametrize("low", [ufl.dx, ufl.dx(degree=1)], ids=["estimated", "given"])
+def test_terms_with_a_one_point_rule_leave_the_others_alone(cell, low):
+    case = poisson(mesh.create_unit_square(WORLD, 5, 5, cell))
+    y, v, x = case.y, case.v, ufl.SpatialCoordinate(case.msh)
+    equation = [case.F, x[0] * y.dx(0) * v.dx(0) * low, -50 * ufl.sin(9 * x[0]) * v * ufl.dx]
+    cost = [case.J, y**4 * ufl.dx, -y * low]
+    case.F, case.J = sum(equation), sum(cost)
+    result = case.problem().solve()
+
+    direct = sum(map(integral, cost)) + 0.5e-3 * integral(case.u**2 * ufl.dx)
+    assert result.objective == pytest.approx(direct, rel=1e-12)
+    test = interpolated(y.function_space, lambda x: np.prod(x[:2] * (1 - x[:2]), axis=0) * x[0])
+    assert abs(sum(integral(ufl.action(term, test)) for term in equation)) < 1e-12

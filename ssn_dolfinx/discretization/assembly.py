@@ -90,12 +90,25 @@ class Compiler:
                 integral.integrand(), integral.integral_type(), integral.ufl_domain(),
                 integral.subdomain_id(), integral.metadata(), tags,
             )  # fmt: skip
-            groups[integral.ufl_domain(), id(tags)].append(tagged)
+            groups[integral.ufl_domain(), id(tags), _single_point(integral)].append(tagged)
         parts = [
             fem.form(ufl.Form(integrals), entity_maps=self.entity_maps, **self.settings())
             for integrals in groups.values()
         ]
         return Form(self.comm, form, parts, name)
+
+
+def _single_point(integral: ufl.Integral) -> str | None:
+    """Name the integral's quadrature rule if it may have only one point.
+
+    FFCx 0.11 takes what it evaluates at such a point for constant on the cell, and reuses it for
+    the other rules of the form. So these integrals need a form of their own.
+    """
+    metadata = integral.metadata()
+    if (points := metadata.get("quadrature_points")) is not None:
+        return repr(points) if len(points) == 1 else None
+    is_low = 0 <= metadata.get("quadrature_degree", -1) <= 1
+    return metadata.get("quadrature_rule", "default") if is_low else None
 
 
 @dataclass(frozen=True)

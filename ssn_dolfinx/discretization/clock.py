@@ -136,7 +136,12 @@ def _fill(target: Any, source: Any, k: int, time: float) -> None:
     if isinstance(source, ufl.core.expr.Expr):
         raise TypeError("In time_data, only a Function can follow a UFL expression.")
     if isinstance(target, fem.Function) and callable(source):
-        target.interpolate(lambda x: source(x, time))
+        try:
+            target.interpolate(lambda x: source(x, time))
+        except TypeError as error:
+            raise TypeError(
+                f"In time_data, the callable for a Function is called with (x, t): {error}"
+            ) from error
         return
     value = source(time) if callable(source) else source[k]
     if isinstance(target, Sensors):

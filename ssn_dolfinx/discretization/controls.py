@@ -4,7 +4,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from ssn_dolfinx._parallel import Array, anywhere
 from ssn_dolfinx.discretization.assembly import Cache, Compiler, Form
@@ -23,12 +23,12 @@ class Controls:
         sample: Evaluates data at its dofs.
     """
 
-    def __init__(self, u: fem.Function, parent: mesh.Mesh, compiler: Compiler) -> None:
+    def __init__(self, u: fem.Function, compiler: Compiler, *states: fem.Function) -> None:
         self._check(u.function_space)
         self.u = self._unknown(u)
         self._user, self._comm = u, compiler.comm
         self._space = space = self.u.function_space
-        self.sample = Sampler(space, compiler, parent)
+        self.sample = Sampler(space, compiler, *states)
         test = ufl.TestFunction(space)
         first = test[(0,) * len(test.ufl_shape)] if test.ufl_shape else test
         self._weights = Cache(compiler(first * ufl.dx(space.mesh), "The mesh"), _Weights(space))

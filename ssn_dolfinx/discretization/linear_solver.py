@@ -20,9 +20,9 @@ _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
 }
 SINGULAR = (
-    "The state operator dF/dy is singular. Add a Dirichlet condition, or name its null space "
-    "(such as the constants, for a pure Neumann problem or the pressure of an enclosed flow) "
-    "with nullspace=."
+    "The state operator dF/dy is singular, or so nearly that a solve has under five correct "
+    "digits. Add a Dirichlet condition, or name its null space (such as the constants, for a pure "
+    "Neumann problem or the pressure of an enclosed flow) with nullspace=."
 )
 
 

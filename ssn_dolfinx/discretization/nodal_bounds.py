@@ -39,7 +39,7 @@ def nodal_bounds(box: Box, equation: StateEquation, compiler: Compiler) -> Nodal
     shares.scatter_reverse(la.InsertMode.add)
 
     weights = shares.array[: V.dofmap.index_map.size_local].copy()
-    points = Points(compiler.comm, weights, size, Sampler(V, compiler, msh))
+    points = Points(compiler.comm, weights, size, Sampler(V, compiler, equation.y))
     prox = bind(box, points)
     assert isinstance(prox, PiecewiseLinear)
     lower, upper = (

@@ -6,7 +6,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, la
 from ufl.algorithms import extract_coefficients, extract_type
 
 from ssn_dolfinx._parallel import Array, together
@@ -21,16 +21,24 @@ class Sampler:
     Args:
         space: The space.
         compiler: Compiles UFL expressions.
-        parent: The mesh of which the space's mesh is a part, on which data may be given too.
+        states: The state, and any more functions that data must not read. The space may live on a
+            part of their mesh, on which data may be given too.
     """
 
-    def __init__(self, space: fem.FunctionSpace, compiler: Compiler, parent: mesh.Mesh) -> None:
-        self._space, self._compiler, self._parent = space, compiler, parent
+    def __init__(self, space: fem.FunctionSpace, compiler: Compiler, *states: fem.Function) -> None:
+        self._space, self._compiler, self._states = space, compiler, states
+        self._parent = states[0].function_space.mesh
         self._comm, self._components = compiler.comm, space.dofmap.index_map_bs
         self._compiled: dict[Any, fem.Expression] = {}
 
     def __call__(self, data: Data, name: str) -> Array:
         """Return an array of shape (1, 1 or dofs, 1 or components)."""
+        read = extract_coefficients(data) if isinstance(data, ufl.core.expr.Expr) else ()
+        if any(f is state for f in read for state in self._states):
+            raise ValueError(
+                f"{name} depends on the state, and mixed constraints or penalties are not "
+                "supported. To use the state's present values as data, write y.copy()."
+            )
         if isinstance(data, fem.Constant):
             data = data.value
         if isinstance(data, fem.Function) and data.function_space == self._space:

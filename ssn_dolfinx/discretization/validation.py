@@ -13,6 +13,12 @@ from ssn_dolfinx.discretization.forms import depends_on
 from ssn_dolfinx.discretization.sensors import CostSum
 
 
+def as_conditions(bcs: Sequence[fem.DirichletBC] | None) -> list[fem.DirichletBC]:
+    if isinstance(bcs, fem.DirichletBC):
+        raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")
+    return list(bcs or ())
+
+
 def check_equation(
     F: ufl.Form, y: fem.Function, u: fem.Function, bcs: Sequence[fem.DirichletBC]
 ) -> None:

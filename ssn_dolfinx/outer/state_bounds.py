@@ -90,6 +90,8 @@ def solve_with_state_bounds(
         return solution(), Reason.INFEASIBLE
 
     scale, error = state_scale(), math.inf if direction is not multiplier else 0.0
+    # No relative tolerance can be met where the bounds allow only the state zero.
+    least_scale = 1e-4 * scale
     for _ in range(run.options.max_outer_iterations):
         loop = GaussNewton(problem, cost, run, loop.point, partial(bounds.term, multiplier, gamma))
         accuracy = min(1e-3, 1e-2 * error / scale)
@@ -100,7 +102,7 @@ def solve_with_state_bounds(
         multiplier = bounds.multiplier(old, gamma, state)
         # This measures the violation and the lack of complementarity at once.
         before, error = error, largest(comm, np.abs(multiplier - old)) / gamma
-        scale = max(state_scale(), 1e-3 * scale)
+        scale = max(state_scale(), least_scale)
         run.record(
             Step(
                 kind="multiplier",
