@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
@@ -25,21 +26,23 @@ TAO_LIMIT = 30
 PAPER_CG_STEPS = 59_713
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "mg_levels_ksp_max_it": 1}
 OUT = Path("out")
+#: The machine's speed drifts, so the runs of the cases that are compared take turns.
+ROUNDS = 3
+_runs = defaultdict(list)
 
 
 @cache
 def _measure(request, ranks, petsc):
-    command = [sys.executable, Path(__file__).with_name("measure.py"), request]
-    command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "PETSC_OPTIONS": petsc}
-    runs = []
-    while len(runs) < 3 and not (runs and _is_final(runs[0])):
+    """Add a run, once in each round, and return the median of the runs so far."""
+    runs = _runs[request, ranks, petsc]
+    if not (runs and _is_final(runs[0])):
+        command = [sys.executable, Path(__file__).with_name("measure.py"), request]
+        command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "PETSC_OPTIONS": petsc}
         output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
         runs.append(json.loads(output.stdout.splitlines()[-1]))
-    median = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
-    times = ", ".join(f"{run['seconds']:.2f}" for run in runs)
-    print(request, f"on {ranks} rank(s) {petsc}: {times} s", flush=True)
-    return median
+        print(request, f"on {ranks} rank(s) {petsc}: {runs[-1]['seconds']:.2f} s", flush=True)
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
 def _is_final(run):
@@ -168,6 +171,9 @@ if __name__ == "__main__":
     OUT.mkdir(exist_ok=True)
     report = ""
     for name in args.only:
-        report += f"## {name.replace('_', ' ').capitalize()}\n\n{parts[name](SIZES[args.size])}\n"
+        for _ in range(ROUNDS):
+            _measure.cache_clear()
+            section = parts[name](SIZES[args.size])
+        report += f"## {name.replace('_', ' ').capitalize()}\n\n{section}\n"
         (OUT / "benchmarks.md").write_text(report)
     print(f"\n{report}")
