@@ -111,5 +111,5 @@ def _aligned(value: Array, operand: Expr, node: Expr) -> Array:
 
 
 def _rearranged(value: Array, old: list[int], new: list[int]) -> Array:
-    axes: list[Any] = [[*map(old.index, indices), ...] for indices in (old, new)]
-    return np.einsum(value, *axes)
+    operands: list[Any] = [value, *([*map(old.index, indices), ...] for indices in (old, new))]
+    return np.einsum(*operands)
