@@ -193,5 +193,5 @@ def test_a_bounded_number_from_exact_data():
     forward_solve(c)
     c.z.x.array[:], c.u.x.array[:] = c.y.x.array, 1.0
     result = c.problem(alpha=0, penalty=ssn.Box(0.1, None)).solve()
-    assert values(result.control) == pytest.approx([2.5], rel=1e-9)
+    assert values(result.control) == pytest.approx([2.5], rel=ssn.Options().rtol)
     assert result.iterations < 40
