@@ -18,6 +18,8 @@ from ssn_dolfinx.outer.problem import Goal, Problem, Solution, Solver, Start, at
 
 #: The Newton steps that may follow an earlier solution, and those that may follow interior steps.
 _WARM_STEPS, _LAST_STEPS = 10, 6
+#: Those that may be taken in full after a nonlinear step.
+_NEAR_STEPS = 8
 _MOST_STEPS = 100
 #: Where rounding ends the path, its gap may exceed the tolerance by this factor.
 _LENIENCE = 30.0
@@ -34,10 +36,18 @@ class _End:
 
 def interior_start(inner: Solver, system: PrimalSystem, run: Run) -> Solver:
     """Return ``inner``, started near the solution unless it has a start that serves."""
+    most_forcing = 1.0
 
     def solve(problem: Problem, start: Start, goal: Goal) -> tuple[Solution, Reason]:
+        nonlocal most_forcing
         if problem.envelopes or not problem.terms or any(t.cones is None for t in problem.terms):
             return inner(problem, start, goal)
+        if start.is_warm and 0 < goal.forcing <= most_forcing and _is_tracking(problem):
+            # The last nonlinear step has all but found the active set.
+            stiff = replace(start, stiffness={None: scales.stiffened(1.0)})
+            if found := attempt(inner, problem, stiff, replace(goal, is_near=True), run, _NEAR_STEPS):
+                return found
+            most_forcing = goal.forcing / 10
         if start.is_warm and (found := attempt(inner, problem, start, goal, run, _WARM_STEPS)):
             return found
         try:
@@ -86,6 +96,13 @@ def interior_start(inner: Solver, system: PrimalSystem, run: Run) -> Solver:
         return replace(solution, stiffness=stiffness, residual=residual), Reason.TOLERANCE
 
     return solve
+
+
+def _is_tracking(problem: Problem) -> bool:
+    """Tell whether only the equation's curvature keeps a model from the dual method."""
+    matrices = problem.model.linearize().matrices
+    has_outputs = any(term.output is not None for term in problem.terms)
+    return problem.cost.alpha > 0 and not has_outputs and bool(matrices and matrices.observes_state)
 
 
 def _follow(
