@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 from scipy import sparse
 
 from ssn_dolfinx._parallel import Array, Comm, require_finite, total
@@ -94,6 +95,8 @@ class Form:
     parts: list[fem.Form]
     name: str
     geometry: "Geometry"
+    #: For each part that was assembled: None, and from the second time a matrix to fill again.
+    _kept: dict[int, PETSc.Mat | None] = field(default_factory=dict, compare=False)
 
     def scalar(self) -> float:
         with logged("SSNAssemble"):
@@ -114,7 +117,7 @@ class Form:
     ) -> sparse.csr_array:
         """Return this rank's rows of ``diag(left) A diag(right)``, without stored zeros."""
         with logged("SSNAssemble"):
-            blocks = [self._rows(part, left, right) for part in self.parts]
+            blocks = [self._rows(index, left, right) for index in range(len(self.parts))]
         if not blocks:
             return sparse.csr_array((owned_size(V), global_size(U)))
         rows = sum(blocks[1:], blocks[0])
@@ -123,16 +126,23 @@ class Form:
         rows.eliminate_zeros()
         return rows
 
-    @staticmethod
-    def _rows(part: fem.Form, left: Array, right: Array | None) -> sparse.csr_array:
-        mat = petsc.assemble_matrix(part)
+    def _rows(self, index: int, left: Array, right: Array | None) -> sparse.csr_array:
+        part, kept = self.parts[index], self._kept.get(index)
+        # Finding the sparsity pattern takes longer than filling it.
+        mat = petsc.create_matrix(part) if kept is None else kept
+        if kept is not None:
+            mat.zeroEntries()
+        petsc.assemble_matrix(mat, part)
         mat.assemble()
         x, y = mat.createVecs()
         with placed(y, left), placed(x, np.ones(x.local_size) if right is None else right):
             mat.diagonalScale(y, x)
         rows = rows_of(mat)
-        for owned_by_mesh in (x, y, mat):
-            owned_by_mesh.destroy()
+        x.destroy()
+        y.destroy()
+        if kept is None:
+            self._kept[index] = _twin(self.comm, mat, rows) if index in self._kept else None
+            mat.destroy()
         return rows
 
     def digest(self) -> bytes:
@@ -142,6 +152,14 @@ class Form:
         arrays = [f.x.array for f in self.symbolic.coefficients()]
         arrays += [constant.value for constant in self.symbolic.constants()]
         return digest(*arrays) + self.geometry.digest()
+
+
+def _twin(comm: Comm, mat: PETSc.Mat, rows: sparse.csr_array) -> PETSc.Mat:
+    """Return a matrix of the same pattern, on a communicator that outlasts the mesh."""
+    pattern = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
+    twin = PETSc.Mat().createAIJ(mat.getSizes(), mat.getBlockSizes(), csr=(*pattern,), comm=comm)
+    twin.setLGMap(*mat.getLGMap())
+    return twin
 
 
 def digest(*arrays: np.ndarray) -> bytes:
