@@ -176,11 +176,12 @@ def evolution(n, steps, kind):
     )  # fmt: skip
 
 
-def heater(n, steps):
+def heater(n, steps, reaction=0.0):
     """One amplitude in time, with which two sensors are to follow a signal."""
     y, u, v, z, bc, *_ = _square(n, basix.ufl.real_element("triangle", ()))
     previous, sensors = y.copy(), ssn.Sensors(y, [[0.3, 0.4], [0.8, 0.5]], [0.0, 0.0])
     F = ((y - previous) * steps * v + inner(grad(y), grad(v)) - u * z * v) * dx
+    F += reaction * y**3 * v * dx if reaction else 0
     return ssn.TransientControlProblem(
         F, sensors, y, u, previous=previous, times=np.linspace(0, 1, steps + 1), bcs=[bc],
         time_data={sensors: lambda t: [-np.sin(5 * t), np.sin(5 * t)]}, alpha=1e-2,

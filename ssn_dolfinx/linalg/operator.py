@@ -11,19 +11,27 @@ from petsc4py import PETSc
 from ssn_dolfinx._parallel import Array, Comm
 
 
-@contextmanager
-def placed(vector: PETSc.Vec, array: Array) -> Iterator[PETSc.Vec]:
-    """Let ``vector`` use the memory of the contiguous ``array``."""
-    if not array.flags.writeable:
-        # petsc4py would allocate a copy, and the vector has room for one.
-        vector.array_w[:] = array
-        yield vector
-        return
-    vector.placeArray(array)
-    try:
-        yield vector
-    finally:
-        vector.resetArray()
+class placed:
+    """Within a block, ``vector`` uses the memory of the contiguous ``array``.
+
+    A sweep through time enters it six times in each step, for which a generator is too slow.
+    """
+
+    __slots__ = ("_array", "_vector")
+
+    def __init__(self, vector: PETSc.Vec, array: Array) -> None:
+        self._vector, self._array = vector, array
+
+    def __enter__(self) -> None:
+        if self._array.flags.writeable:
+            self._vector.placeArray(self._array)
+        else:
+            # petsc4py would allocate a copy, and the vector has room for one.
+            self._vector.array_w[:] = self._array
+
+    def __exit__(self, *_: object) -> None:
+        if self._array.flags.writeable:
+            self._vector.resetArray()
 
 
 @contextmanager
@@ -44,12 +52,14 @@ class Callback:
         self._method = weakref.WeakMethod(method)
         self._error: BaseException | None = None
 
+    def __call__(self, x: Array, out: Array) -> None:
+        if (method := self._method()) is None:
+            raise ReferenceError("The problem that owns this operator is gone.")
+        method(x, out)
+
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        method = self._method()
         try:
-            if method is None:
-                raise ReferenceError("The problem that owns this operator is gone.")
-            method(x.array_r, y.array_w)
+            self(x.array_r, y.array_w)
         except BaseException as error:
             self._error = self._error or error
             y.array_w[:] = np.nan
@@ -65,13 +75,16 @@ class Callback:
 
 
 class Operator:
-    """A PETSc matrix with the two vectors through which it sees arrays. Collective."""
+    """A PETSc matrix with the two vectors through which it sees arrays. Collective.
+
+    A shell matrix needs none, since its ``callback`` takes the arrays.
+    """
 
     def __init__(self, mat: PETSc.Mat, callback: Callback | None = None) -> None:
         self.mat = mat
         self.callback = callback
         self.rows, self.columns = mat.getLocalSize()
-        self._right, self._left = mat.createVecs()
+        self.right, self.left = mat.createVecs() if callback is None else (PETSc.Vec(), PETSc.Vec())
 
     @classmethod
     def shell(
@@ -93,34 +106,29 @@ class Operator:
         size = ((rows.shape[0], None), (columns, rows.shape[1]))
         return cls(PETSc.Mat().createAIJ(size, csr=csr, comm=comm))
 
-    @contextmanager
-    def vectors(self, right: Array, left: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
-        """Lend the two vectors, placed on the given arrays."""
-        with placed(self._right, right), placed(self._left, left):
-            yield self._right, self._left
-
     def destroy(self) -> None:
-        for part in (self.mat, self._right, self._left):
+        for part in (self.mat, self.right, self.left):
             part.destroy()
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         """Return the product with ``x``, in ``out`` if that is given."""
         out = np.empty(self.rows) if out is None else out
-        with placed(self._right, x), placed(self._left, out):
-            self.mat.mult(self._right, self._left)
         if self.callback is not None:
-            self.callback.reraise()
+            self.callback(x, out)
+            return out
+        with placed(self.right, x), placed(self.left, out):
+            self.mat.mult(self.right, self.left)
         return out
 
     def transposed(self, x: Array, out: Array | None = None) -> Array:
         """Return the product of the Euclidean transpose with ``x``."""
         out = np.empty(self.columns) if out is None else out
-        with placed(self._left, x), placed(self._right, out):
-            self.mat.multTranspose(self._left, self._right)
+        with placed(self.left, x), placed(self.right, out):
+            self.mat.multTranspose(self.left, self.right)
         return out
 
     def add(self, x: Array, out: Array, *, transpose: bool = False) -> None:
         """Add the product of an assembled matrix, or of its transpose, to ``out``."""
-        source, target = (self._left, self._right) if transpose else (self._right, self._left)
+        source, target = (self.left, self.right) if transpose else (self.right, self.left)
         with placed(source, x), placed(target, out):
             (self.mat.multTransposeAdd if transpose else self.mat.multAdd)(source, target, target)

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from ssn_dolfinx._parallel import Array, Comm
 from ssn_dolfinx.linalg.errors import STRONGER, StateSolveError
-from ssn_dolfinx.linalg.operator import Operator, logged
+from ssn_dolfinx.linalg.operator import Operator, logged, placed
 from ssn_dolfinx.linalg.solver_choice import Settings, describe, has_fast_sweeps, inserted
 
 _REASONS = {
@@ -52,8 +52,8 @@ class PreparedKSP:
             self._reads_options = False
             with inserted(self._prefix, self._settings):
                 return self.run(b, out, transpose)
-        ksp = self.ksp
-        with self.matrix.vectors(out, b) as (x, load):
+        ksp, x, load = self.ksp, self.matrix.right, self.matrix.left
+        with placed(x, out), placed(load, b):
             (ksp.solveTranspose if transpose else ksp.solve)(load, x)
         reason = ksp.getConvergedReason()
         if reason < 0 or (reason == ksp.ConvergedReason.CONVERGED_ITS and not self.is_direct):

@@ -27,7 +27,7 @@ from ssn_dolfinx.penalties.terms import CostTerm
 from ssn_dolfinx.penalties.variation import without_variation
 
 #: How many vectors of states, of controls and of outputs a solve holds at once.
-_STATES, _CONTROLS, _OUTPUTS = 16, 12, 16
+_STATES, _CONTROLS, _OUTPUTS = 12, 10, 16
 #: Whole states are kept unless the costs see less than this share of them.
 _LITTLE = 0.25
 

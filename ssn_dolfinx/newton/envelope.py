@@ -195,6 +195,10 @@ class Curvature:
         """Return the weighted matrix without distant couplings, in a pattern that stays fixed."""
         size, width = self.weights.size, self.derivative.components
         D, stiff = self.derivative.local_part(), self.weights * self.stiffness
+        if width == 1 and D.nnz <= size:
+            moves = D.diagonal()
+            entries = stiff * (1 - moves + 2e-15) + self.weights * self.secant * moves
+            return sparse.csr_array((entries, np.arange(size), np.arange(size + 1)), (size, size))
         rows = sparse.diags_array(stiff) @ (sparse.eye_array(size) - D)
         rows += sparse.diags_array(self.weights * self.secant) @ D
         pattern = sparse.kron(
