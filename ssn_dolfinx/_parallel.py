@@ -37,13 +37,18 @@ def lasting_communicator(comm: Comm) -> Comm:
 
 def memory_share(comm: Comm) -> float:
     """Return the least share that a rank has of its machine's memory, in bytes. Collective."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks = node.Get_size()
-    node.Free()
     available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # A container may have less.
         with suppress(OSError, ValueError):
             available = min(available, int(Path("/sys/fs/cgroup", limit).read_text()))
+    return least_share(comm, available)
+
+
+def least_share(comm: Comm, available: float) -> float:
+    """Divide what each machine has among its ranks, and return the least part. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = node.Get_size()
+    node.Free()
     return comm.allreduce(available / ranks, op=MPI.MIN)
 
 

@@ -19,12 +19,20 @@ class Cache[T]:
     def get(self, digest: bytes, build: Callable[[], T]) -> T:
         """Return the value for data with this rank's ``digest``. Collective."""
         key = b"".join(self._comm.allgather(digest))
-        if key != self._key or self.last is None:
-            value = self._values.get(key)
-            # The ranks' collectors may run at different times.
-            if anywhere(self._comm, value is None):
-                value = self._values[key] = build()
+        if (value := self._find(key)) is None:
+            value = self._values[key] = build()
+        if value is not self.last:
             self.last, self._key = value, key
             PETSc.garbage_cleanup(self._comm)
-        assert self.last is not None
-        return self.last
+        return value
+
+    def find(self, digest: bytes) -> T | None:
+        """The same, if it need not be built. Collective."""
+        return self._find(b"".join(self._comm.allgather(digest)))
+
+    def _find(self, key: bytes) -> T | None:
+        if key == self._key and self.last is not None:
+            return self.last
+        value = self._values.get(key)
+        # The ranks' collectors may run at different times.
+        return None if anywhere(self._comm, value is None) else value

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import ufl
+from scipy import sparse
 
 from ssn_dolfinx._parallel import Array
 from ssn_dolfinx.forms.assembly import Compiler, digest
@@ -14,6 +15,7 @@ from ssn_dolfinx.forms.conditions import Conditions
 from ssn_dolfinx.forms.derivatives import Residual
 from ssn_dolfinx.forms.stack import Stack, product
 from ssn_dolfinx.forms.unknowns import describe_unknowns
+from ssn_dolfinx.linalg.lagged import LaggedOperator, Loan
 from ssn_dolfinx.linalg.nullspace import NullSpace
 from ssn_dolfinx.linalg.operator import Operator
 from ssn_dolfinx.linalg.rows import rows_of
@@ -61,6 +63,7 @@ class Equation:
         )
         self._null_digest = b""
         self._operators = Cache[StateOperator](self.comm)
+        self._loan: Loan | None = None
         self._couplings = {slot: Cache[Operator](self.comm) for slot in self.others}
 
     def set_nullspace(self, nullspace: NullSpace) -> None:
@@ -75,11 +78,25 @@ class Equation:
 
     def operator(self) -> StateOperator:
         """Return ``K`` with its solver."""
-        matrix = self.forms.first[self.state]
         return self._operators.get(
-            matrix.digest() + self._null_digest,
-            lambda: StateOperator(self.setup, matrix.rows(self.forms.test), self.last_operator),
+            self._digest(), lambda: StateOperator(self.setup, self._rows(), self.last_operator)
         )
+
+    def known_operator(self) -> StateOperator | None:
+        """Return ``K`` if it is at hand."""
+        return self._operators.find(self._digest())
+
+    def passing_operator(self) -> StateOperator | LaggedOperator:
+        """Return ``K`` for a few solves, before the stacks change."""
+        last = self.last_operator
+        if last is None or not last.solver.is_direct or self.known_operator() is not None:
+            return self.operator()
+        if self._loan is None or self._loan.operator is not last:
+            self._loan = Loan(last)
+        if not self._loan.pays:
+            return self.operator()
+        matrix = Operator.from_rows(self.comm, self._rows(), self.state.size)
+        return LaggedOperator(self.comm, matrix, 1 - self.setup.free, self._loan, self.operator)
 
     def coupling(self, slot: Stack) -> Operator:
         read = [slot, self.state] if slot in self.conditions.lifts else [slot]
@@ -98,6 +115,12 @@ class Equation:
         self.state.assign(state)
         residual, nullspace = self.forms.vector(), self.setup.nullspace
         return residual if nullspace is None else nullspace.project_load(residual)
+
+    def _digest(self) -> bytes:
+        return self.forms.first[self.state].digest() + self._null_digest
+
+    def _rows(self) -> sparse.csr_array:
+        return self.forms.first[self.state].rows(self.forms.test)
 
     def _couple(self, slot: Stack) -> Operator:
         terms = []

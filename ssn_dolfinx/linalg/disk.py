@@ -3,6 +3,7 @@
 import mmap
 import operator
 import os
+import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ssn_dolfinx._parallel import Array, Comm, together
+from ssn_dolfinx._parallel import Array, Comm, least_share, together
 
 #: The number of doubles that are in memory at once when a table is worked through.
 CHUNK = 2**21
@@ -106,6 +107,13 @@ class DiskArray:
         length = lead + 8 * shape[0] * shape[1]
         pages = mmap.mmap(self._descriptor, length, access=access, offset=start - lead)
         return np.ndarray(shape, self.dtype, pages, lead)
+
+
+def disk_share(comm: Comm) -> float:
+    """Return the least share that a rank has of the free bytes under ``TMPDIR``. Collective."""
+    with together(comm):
+        free = shutil.disk_usage(tempfile.gettempdir()).free
+    return least_share(comm, free)
 
 
 def on_disk(shape: tuple[int, int], comm: Comm | None = None) -> DiskArray:

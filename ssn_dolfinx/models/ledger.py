@@ -1,6 +1,6 @@
 """The costs and the outputs of a scheme, added up stage by stage."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -52,6 +52,15 @@ class Ledger:
                 yield number, stage.step, 1.0
             elif stage.step == clock.steps - 1:
                 yield number, 0, 1.0
+
+    def curvature(self, stage: Stage, adjoint: Array, loads: Mapping[int, Array]) -> Share:
+        """Return the Hessian of ``adjoint' F + sum(load' output)``, at the bound stage."""
+        share = [*self.placed(stage, stage.equation.forms.hessians(adjoint))]
+        for number, segment, factor in self.outputs(stage):
+            if (output := self.charges[number].output).degree > 1:
+                load = loads[number][self.layouts[number][segment]]
+                share += self.placed(stage, output.hessians(load), factor)
+        return share
 
     def placed(self, stage: Stage, blocks: Iterable[Second], factor: float = 1.0) -> Share:
         """Give blocks of a Hessian their segments, and drop those of given values."""

@@ -47,7 +47,8 @@ class Linearization(Model):
 
     def adjoint(self, gradient: Array) -> Array:
         adjoint = -gradient
-        self.write_adjoints(gradient, self.tape.timeline.rows(adjoint))
+        if not self.tape.timeline.is_lean:
+            self.write_adjoints(gradient, self.tape.timeline.rows(adjoint))
         return adjoint
 
     def balance(self, defect: Array) -> Array:

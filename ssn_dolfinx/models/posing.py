@@ -85,8 +85,10 @@ def pose(
     ]
     controls = ControlVector(system.comm, system.controls, pointwise, system.clock, seen)
     slots = {slot for control in system.controls for slot in control.slots}
+    is_affine = system.is_affine and all(output.degree <= 1 for output in outputs)
     reads_controls = (
         is_whole
+        or (observed is not None and not is_affine)
         or bool(controls.charged)
         or any(not slots.isdisjoint(cost.slots) for cost in smooth)
         or any(not slots.isdisjoint(output.slots) for output in outputs)
@@ -102,10 +104,9 @@ def pose(
     )
     norms = [cost.norms(slots) for cost in smooth]
     structure = Structure(
-        is_affine=system.is_affine and all(output.degree <= 1 for output in outputs),
+        is_affine=is_affine,
         is_quadratic=all(cost.degree <= 2 for cost in smooth),
         has_one_state=system.equation.is_affine_in_state or timeline.is_lean,
-        has_hessian=not timeline.is_lean,
         has_control_norm=None not in norms
         and all(c.stack in controls.charged.union(*filter(None, norms)) for c in system.controls),
     )
@@ -143,7 +144,7 @@ def _observed(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the dofs to keep of each state and of the last ones, if keeping all is wasteful."""
     need = 8 * _STATES * system.clock.steps * largest(system.comm, np.array(system.state.size))
-    # A nonlinear problem has no second derivatives without its whole states.
+    # A nonlinear problem assembles its second derivatives at each use, if it lacks whole states.
     if system.statement.is_stationary or need <= (min(limit, 2**28) if system.is_affine else limit):
         return None
     running = probe.observed(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from ssn_dolfinx._parallel import Array, require_finite
 from ssn_dolfinx.forms.assembly import digest
 from ssn_dolfinx.forms.system import System
 from ssn_dolfinx.linalg.blocks import BlockMatrix
-from ssn_dolfinx.linalg.disk import on_disk
 from ssn_dolfinx.models.ledger import Ledger, Slopes, Values
 from ssn_dolfinx.models.linearization import Linearization
 from ssn_dolfinx.models.nonlinear import solve_state
+from ssn_dolfinx.models.swept_hessian import SweptHessian
+from ssn_dolfinx.models.tables import Tables
 from ssn_dolfinx.models.tape import Tape
 from ssn_dolfinx.models.timeline import Rows, Stage
 from ssn_dolfinx.newton.model import Matrices, Model, Point, SolveCounter
@@ -48,26 +50,23 @@ class Scheme:
         self.system, self.ledger, self.timeline = system, ledger, ledger.timeline
         self.structure, self.solves, self._budget, self._memory = structure, solves, budget, memory
         self._comm, self._is_affine = system.comm, system.is_affine
+        self.tables = Tables(self.timeline, budget)
         self._anywhere: Linearization | None = None
 
     def evaluate(self, control: Array, guess: Array | None, effort: Effort) -> Point:
         timeline, values = self.timeline, Values(self.ledger)
         state = np.empty(timeline.layout.size)
         defect = np.zeros_like(state) if effort is Effort.NONE else None
-        rows = timeline.rows(state)
+        rows, trajectory = timeline.rows(state), None
         if timeline.is_lean and not (self.structure.is_affine and self.structure.is_quadratic):
-            rows = self.room()
+            rows = trajectory = self.tables.working(partial(self._advance, control, SolveCounter()))
         for stage in self._march(control, state, rows, guess, effort):
             values.add(stage)
             if defect is not None:
                 defect[timeline.layout[stage.index]] = stage.equation.residual(rows[stage.index])
         if defect is not None:
             require_finite(self._comm, defect, "F")
-        return replace(
-            self._point(control, state, values),
-            defect=defect,
-            trajectory=rows if timeline.is_lean else None,
-        )
+        return replace(self._point(control, state, values), defect=defect, trajectory=trajectory)
 
     def linearize(self, point: Point | None = None) -> Linearization:
         if point is None:
@@ -90,18 +89,12 @@ class Scheme:
     def curve(self, linear: Model, adjoint: Array, loads: Mapping[int, Array]) -> Linearization:
         assert isinstance(linear, Linearization)
         timeline, ledger, point = self.timeline, self.ledger, linear.point
+        if timeline.is_lean:
+            return SweptHessian(linear, ledger, self.tables, self.states(point), adjoint, loads)
         extra, shares = BlockMatrix(timeline.layout, timeline.layout), []
         for stage in timeline.sweep("second derivatives"):
             timeline.bind(stage, timeline.rows(point.state), point.control)
-            share = [
-                *ledger.placed(
-                    stage, stage.equation.forms.hessians(adjoint[timeline.layout[stage.index]])
-                )
-            ]
-            for number, segment, factor in ledger.outputs(stage):
-                if (output := ledger.charges[number].output).degree > 1:
-                    load = loads[number][ledger.layouts[number][segment]]
-                    share += ledger.placed(stage, output.hessians(load), factor)
+            share = [*ledger.curvature(stage, adjoint[timeline.layout[stage.index]], loads)]
             for block in share:
                 extra.add_symmetric(*block)
             for cost, factor in ledger.costs(stage):
@@ -134,18 +127,12 @@ class Scheme:
         """Return the whole states of a point. A lean model may have to compute them again."""
         if not self.timeline.is_lean:
             return self.timeline.rows(point.state)
-        if hasattr(point.trajectory, "shape"):
+        if point.trajectory is not None:
             return point.trajectory
-        rows, state = self.room(), np.empty_like(point.state)
+        rows, state = self.tables.lasting(), np.empty_like(point.state)
         for _ in self._march(point.control, state, rows, None, Effort.ALL):
             pass
         return rows
-
-    def room(self) -> Rows:
-        """Return a table for whole states, which is on disk if it is large."""
-        shape = len(self.timeline.stages), self.timeline.size
-        is_large = self._comm.allreduce(8 * math.prod(shape) > min(self._budget / 8, 2**26))
-        return on_disk(shape, self._comm) if is_large and self.timeline.is_lean else np.zeros(shape)
 
     def _march(
         self, control: Array, state: Array, rows: Rows, guess: Array | None, effort: Effort
@@ -155,23 +142,34 @@ class Scheme:
         guesses = None if guess is None or timeline.is_lean else timeline.rows(guess)
         try:
             for stage in timeline.sweep("state"):
-                timeline.bind(stage, rows, control, own=False)
-                equation, last = stage.equation, np.zeros(timeline.size)
-                if stage.step >= 0 and self.system.levels and not equation.is_affine_in_state:
-                    last = self.system.levels[0].dofs()
-                row = last if guesses is None else guesses[stage.index]
-                where = "" if self.system.statement.is_stationary else f", in step {stage.step},"
-                # From the last step's state, a solution need not be near.
-                own = Effort.ALL if guesses is None else effort
-                row = solve_state(equation, row, own, solves, where)
-                rows[stage.index] = row
+                own = None if guesses is None else guesses[stage.index]
+                rows[stage.index] = row = self._advance(control, solves, stage, rows, own, effort)
                 timeline.record(state, stage.index, row)
-                equation.state.assign(row)
+                stage.equation.state.assign(row)
                 yield stage
         finally:
             self.solves.count += math.ceil(solves.count / len(timeline.stages))
         if timeline.control_segments:
             state[timeline.tail] = control
+
+    def _advance(
+        self,
+        control: Array,
+        solves: SolveCounter,
+        stage: Stage,
+        rows: Rows,
+        guess: Array | None = None,
+        effort: Effort = Effort.ALL,
+    ) -> Array:
+        """Return the state of one stage."""
+        self.timeline.bind(stage, rows, control, own=False)
+        if guess is None:
+            # From the last step's state, a solution need not be near.
+            guess, effort = np.zeros(self.timeline.size), Effort.ALL
+            if stage.step >= 0 and self.system.levels and not stage.equation.is_affine_in_state:
+                guess = self.system.levels[0].dofs()
+        where = "" if self.system.statement.is_stationary else f", in step {stage.step},"
+        return solve_state(stage.equation, guess, effort, solves, where)
 
     def _linearize_anywhere(self) -> Linearization:
         """Run the uncontrolled scheme, and collect each stage's matrices on the way."""

@@ -18,7 +18,7 @@ from ssn_dolfinx.forms.system import System
 from ssn_dolfinx.linalg.blocks import Layout
 from ssn_dolfinx.models.controls import ControlVector
 
-#: The whole state of each stage, by its index: an array, a table on disk, or a :class:`Ring`.
+#: The whole state of each stage, by its index: an array, or what is indexed like one.
 type Rows = Any
 #: The seconds between two reports of a sweep's progress.
 _PATIENCE = 10.0
@@ -113,10 +113,15 @@ class Timeline:
 
     def bind(self, stage: Stage, rows: Rows | None, control: Array, *, own: bool = True) -> None:
         """Set the time and the stacks; the stage's ``own`` state only if asked."""
+        # Reading a row may solve other stages, so it comes first.
+        states = [
+            (slot, rows[index])
+            for slot, index in stage.states.items()
+            if rows is not None and (own or index != stage.index)
+        ]
         self.clock.set(stage.step)
-        for slot, index in stage.states.items():
-            if rows is not None and (own or index != stage.index):
-                slot.assign(rows[index])
+        for slot, values in states:
+            slot.assign(values)
         for slot, segment in stage.controls.items():
             slot.assign(control[self.controls.layout[segment]])
         for slot, values in stage.given.items():

@@ -6,7 +6,7 @@ It minimises ``J(S u) + G(u)``. A :class:`Model` is the linear map ``S`` with th
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -219,7 +219,7 @@ class Model(ABC):
 
     @abstractmethod
     def adjoint(self, gradient: Array) -> Array:
-        """Return the ``p`` with ``K' p = -gradient``."""
+        """Return the ``p`` with ``K' p = -gradient``; without whole states, just that load."""
 
     @abstractmethod
     def pull_adjoint(self, adjoint: Array) -> Array:
@@ -293,6 +293,11 @@ class Model(ABC):
             self._backward(load, out)
         out /= self.weights
         return out
+
+    def sandwiched(self, d: Array, add: Callable[[Array, Array], None]) -> Array:
+        """Return ``S' (M + A) S d``, where ``add(y, out)`` adds ``A y`` to ``out``."""
+        add(change := self.S(d), load := self.M(change))
+        return self.weights * self.pull_back(load)
 
     def pull_state(self, y: Array, My: Array) -> Array:
         """Return ``S* y``, for a caller that has ``M y``."""

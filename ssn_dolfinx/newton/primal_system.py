@@ -61,15 +61,17 @@ class Hessian:
     curvatures: Sequence[tuple[Term, Curvature]] = ()
 
     def __call__(self, d: Array) -> Array:
-        model, change = self.model, self.model.S(d)
-        load, out = model.M(change), self.diagonal * d
+        out = self.model.sandwiched(d, self._add_terms) + self.diagonal * d
         for term, curvature in self.curvatures:
             if term.output is None:
                 out += term.weights * curvature(d)
-            else:
-                C = model.jacobians[term.output]
+        return out
+
+    def _add_terms(self, change: Array, load: Array) -> None:
+        for term, curvature in self.curvatures:
+            if term.output is not None:
+                C = term.jacobian(self.model)
                 load += C.transposed(term.weights * curvature(C(change)))
-        return out + model.weights * model.pull_back(load)
 
     @cached_property
     def local(self) -> list[tuple[Term, sparse.csr_array]]:

@@ -209,8 +209,8 @@ class _Loop:
         }
 
     def _curved(self) -> Model:
-        structure, linear, loads = self._model.structure, self._linear, self._loads()
-        if structure.is_affine or not structure.has_hessian:
+        linear, loads = self._linear, self._loads()
+        if self._model.structure.is_affine:
             return linear
         gradient = linear.gradient.copy()
         for output, load in loads.items():

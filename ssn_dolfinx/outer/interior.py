@@ -45,7 +45,9 @@ def interior_start(inner: Solver, system: PrimalSystem, run: Run) -> Solver:
         if start.is_warm and 0 < goal.forcing <= most_forcing and _is_tracking(problem):
             # The last nonlinear step has all but found the active set.
             stiff = replace(start, stiffness={None: scales.stiffened(1.0)})
-            if found := attempt(inner, problem, stiff, replace(goal, is_near=True), run, _NEAR_STEPS):
+            if found := attempt(
+                inner, problem, stiff, replace(goal, is_near=True), run, _NEAR_STEPS
+            ):
                 return found
             most_forcing = goal.forcing / 10
         if start.is_warm and (found := attempt(inner, problem, start, goal, run, _WARM_STEPS)):

@@ -34,14 +34,12 @@ class Structure:
         is_affine: Whether the state and the outputs are affine in the control.
         is_quadratic: Whether ``J`` is.
         has_one_state: Whether the equation is affine in the state.
-        has_hessian: Whether the Hessian of the Lagrangian is at hand.
         has_control_norm: Whether ``J`` is a cost of the state plus a quadratic in the control.
     """
 
     is_affine: bool = True
     is_quadratic: bool = True
     has_one_state: bool = True
-    has_hessian: bool = True
     has_control_norm: bool = False
 
 

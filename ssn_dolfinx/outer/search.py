@@ -70,6 +70,9 @@ class Search:
                 self.failure, gain = Reason.LINE_SEARCH, merit - self._merit(point, control_cost)
                 if not math.isfinite(gain):
                     continue
+                is_doubtful = -100 * rounding <= gain < 1e-3 * expected <= 0.1 * rounding
+                if t == 1 and is_doubtful and not is_small:
+                    rounding = max(rounding, 2 * self._state_error(merit))
                 if point.defect is not None:
                     is_accepted = 0.25 * expected <= gain <= 2 * expected
                 elif expected > rounding and not is_small:
@@ -80,6 +83,17 @@ class Search:
                 if is_accepted:
                     yield Candidate(t, point, control_cost, gain / expected if expected else 1.0)
             t /= 2.5
+
+    def _state_error(self, merit: float) -> float:
+        """Return how much the current merit changes when its state is solved further."""
+        current, model = self._current, self._problem.model
+        if model.structure.is_affine or current.point.defect is not None:
+            return 0.0
+        try:
+            point = model.evaluate(current.control, current.point.state, Effort.NEAR)
+        except (StateSolveError, NonFiniteError):
+            return 0.0
+        return abs(merit - self._merit(point, current.control_cost))
 
     def _control_cost(self, t: float) -> float:
         """Return ``G`` along the step, with the chord in place of ``g``."""

@@ -131,8 +131,7 @@ class _Loop:
     def _step(self) -> tuple[ModelStep | None, Reason]:
         """Minimise a model, with more damping for as long as it is not convex."""
         current, problem = self.current, self._problem
-        structure = self._model.structure
-        is_exact = self._wants_exact and structure.has_hessian and not structure.is_affine
+        is_exact = self._wants_exact and not self._model.structure.is_affine
         linear = self._merit.curved(current) if is_exact else current.linear
         if self._metric is None or self._sizes is not None:
             self._rescale(linear)

@@ -32,7 +32,8 @@ def outcome_of(scheme: Scheme, audit: Audit, solution: Solution, reason: Reason)
     )
     statement, controls = system.statement, timeline.controls
     assert isinstance(linear, Linearization) and solution.state is not None
-    rows, tables = scheme.states(point), control_tables(scheme, solution.control)
+    rows = scheme.tables.lasting(scheme.states(point))
+    tables = control_tables(scheme, solution.control)
     cost, fault = point.value, ""
     if reason is not Reason.RUNNING:
         cost, fault = audit(scheme, linear, point, rows, tables, reason.converged)
@@ -132,7 +133,7 @@ def _table(
 
 def _adjoints(scheme: Scheme, linear: Linearization, solution: Solution) -> Rows:
     """Return the multiplier of each step's ``F``."""
-    system, rows = scheme.system, scheme.room()
+    system, rows = scheme.system, scheme.tables.lasting()
     linear.write_adjoints(solution.gradient(), rows)
     nullspace, balances = system.equation.setup.nullspace, []
     for number, charge in enumerate(scheme.ledger.charges):

@@ -6,9 +6,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 from helpers import values
-from line import DT, Line, tracking
+from line import CELLS, DT, Line, tracking
 
 import ssn_dolfinx as ssn
+from ssn_dolfinx.models import tables as tables_module
 
 
 def plus(formula, extra):
@@ -107,11 +108,43 @@ def test_schemes_and_controls_in_time(name):
 def test_little_memory_costs_time_and_not_the_answer(name):
     line = Line(steps=4, **IN_TIME[name])
     usual, frugal = (line.problem().solve(ssn.Options(memory_limit=limit)) for limit in (None, 0))
-    assert frugal.objective == pytest.approx(usual.objective, rel=1e-7)
+    assert_same(frugal, usual)
+
+
+def assert_same(result, expected):
+    assert result.objective == pytest.approx(expected.objective, rel=1e-7)
     for name in ("state", "adjoint"):
-        expected = np.array([values(f) for f in getattr(usual, name)])
-        found = np.array([values(f) for f in getattr(frugal, name)])
-        assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
+        right, found = (np.array([values(f) for f in getattr(r, name)]) for r in (expected, result))
+        assert np.abs(found - right).max() < 1e-4 * np.abs(right).max()
+
+
+def far_misfit(v):
+    return 0.5 * (v.y - 3 * v.x * (1 - v.x) * (1 - 3 * v.x)) ** 2
+
+
+AT_THE_END = {
+    "burgers_bdf2": IN_TIME["burgers_bdf2"],
+    "initial_burgers": IN_TIME["initial_burgers"],
+    "steady_number": IN_TIME["steady_number"]
+    | {"terminal": plus(far_misfit, lambda v: 1e-3 * (v.k - 1) ** 2)},
+    "bilinear_with_delay": {"source": lambda v: v.u * v.last - v.old * (1 + v.y), "pinned": 0.2},
+    "dirichlet": {"source": lambda v: 2 * v.y**3, "is_dirichlet": True, "box": (-2, 2)},
+    "energy": IN_TIME["energy"] | {"source": burgers},
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "tables"), [*zip(AT_THE_END, [2, 2, 100, 2, 100, 100], strict=True)]
+)
+def test_without_whole_states_the_hessian_is_still_exact(name, tables, monkeypatch):
+    """The disk has room for this many tables. With two, the sweeps run from checkpoints."""
+    line = Line(steps=7, **{"cost": None, "terminal": far_misfit} | AT_THE_END[name])
+    usual = check(line)
+    monkeypatch.setattr(tables_module, "disk_share", lambda comm: tables * 8 * 8 * (CELLS + 1))
+    lean = line.problem().solve(ssn.Options(memory_limit=0))
+    assert_same(lean, usual)
+    exact, right = ([s for s in r.history if s.kind == "lagrange"] for r in (lean, usual))
+    assert 0 < len(exact) <= len(right) + 1
 
 
 @pytest.mark.parametrize("name", ["state_bounds", "nonlinear_F", "general_J", "unregularised"])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from helpers import WORLD, clamped, integral, interpolated, poisson, values, wave
-from ufl import dx, grad, inner
+from ufl import conditional, dx, grad, inner
 
 import ssn_dolfinx as ssn
 
@@ -147,6 +147,22 @@ def test_by_a_function(role):
     expected = differences(problem, put, 1.0, lambda r: np.append(everything(r), integral(form)))
     assert_close(everything(sensitivity), expected[:-1], values(u).size)
     assert values(gradient) @ values(direction) == pytest.approx(expected[-1], rel=1e-4)
+
+
+def test_by_the_data_of_a_huber_fit():
+    case = poisson(6, control=("P", 1))
+    factor, threshold = fem.Constant(case.msh, 0.7), fem.Constant(case.msh, 0.2)
+    miss, rule = case.y - case.z, dx(degree=2)
+    case.J = factor * ssn.Huber(threshold).of(miss, rule)
+    problem = case.problem(penalty=ssn.Box(-7, 7))
+    count = values(problem.solve(TIGHT).control).size
+    found = {c: everything(problem.sensitivity(c)) for c in (factor, threshold)}
+    # A solve with terms ends at a gap, which leaves its control too rough for differences.
+    linear = threshold * (abs(miss) - threshold / 2)
+    case.J = factor * conditional(abs(miss) < threshold, miss**2 / 2, linear) * rule
+    twin = case.problem(penalty=ssn.Box(-7, 7))
+    for c, own in found.items():
+        assert_close(own, differences(twin, setter(c), float(c), everything, 1e-5), count)
 
 
 def test_by_the_places_of_sensors():
