@@ -223,16 +223,18 @@ def nonlinear(sizes):
 
 def time_dependence(sizes):
     n, rows, races = sizes["heat"], [], []
-    for name, steps, limit in (
-        ("heat", 200, None),
-        ("heater", 200, None),
-        ("heater", 10_000 * n // 128, 1e9),
+    for name, steps, limit, reaction in (
+        ("heat", 200, None, ()),
+        ("heater", 200, None, ()),
+        ("heater", 10_000 * n // 128, 1e9, ()),
+        ("heater", 100, None, (1.0,)),
+        ("heater", 100, 1e9, (1.0,)),
+        ("heater", 1000 * n // 128, 1e9, (1.0,)),
     ):
-        run = measure("solve", name, n, steps, memory_limit=limit)
+        run = measure("solve", name, n, steps, *reaction, memory_limit=limit)
+        label = f"{'nonlinear ' * len(reaction)}{name}, {steps} steps{', 1 GB' * bool(limit)}"
         each = 1e3 * run["seconds"] / (run["pde_solves"] * steps)
-        rows.append(
-            [f"{name}, {steps} steps", *counts(run), f"{each:.2f}", f"{run['peak_gb']:.2f}"]
-        )
+        rows.append([label, *counts(run), f"{each:.2f}", f"{run['peak_gb']:.2f}"])
     for kind in ("heat", "Burgers"):
         case = ("evolution", n // 4, 20, kind)
         ours = measure("solve", *case) | {"arrived": True}

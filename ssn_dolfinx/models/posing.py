@@ -144,8 +144,10 @@ def _observed(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the dofs to keep of each state and of the last ones, if keeping all is wasteful."""
     need = 8 * _STATES * system.clock.steps * largest(system.comm, np.array(system.state.size))
-    # A nonlinear problem assembles its second derivatives at each use, if it lacks whole states.
-    if system.statement.is_stationary or need <= (min(limit, 2**28) if system.is_affine else limit):
+    # A nonlinear problem pays for lean mode, since it then assembles its Hessian at each use.
+    # Otherwise that takes twice the room of the states, and the tapes need two thirds of all.
+    room = min(limit, 2**28) if system.is_affine else limit / 9
+    if system.statement.is_stationary or need <= room:
         return None
     running = probe.observed(
         [*objective.running, *(c.output for c in charges if c.is_running)], _LITTLE

@@ -52,6 +52,8 @@ class Scheme:
         self._comm, self._is_affine = system.comm, system.is_affine
         self.tables = Tables(self.timeline, budget)
         self._anywhere: Linearization | None = None
+        #: The last tape, if it used up its budget.
+        self._full_tape: Tape | None = None
 
     def evaluate(self, control: Array, guess: Array | None, effort: Effort) -> Point:
         timeline, values = self.timeline, Values(self.ledger)
@@ -75,12 +77,15 @@ class Scheme:
         if self.structure.is_affine and self.structure.is_quadratic:
             return self._moved(self.linearize(), point)
         timeline, slopes, rows = self.timeline, Slopes(self.ledger), self.states(point)
-        # The last tape lives on while this one is made.
+        if self._full_tape is not None:
+            self._full_tape.shed()
+        # Whole tapes are not shed, and up to three of them live at once.
         tape = Tape(timeline, None if self._is_affine else rows, point.control, self._budget / 3)
         for stage in timeline.sweep("linearisation"):
             timeline.bind(stage, rows, point.control)
             tape.record(stage)
             slopes.add(stage)
+        self._full_tape = None if tape.is_whole else tape
         linear = self._linear(tape, slopes, point)
         if point.defect is not None:
             linear.shift = linear.balance(point.defect)

@@ -73,6 +73,12 @@ class Tape:
                 )
                 self._room -= self.timeline.comm.allreduce(own, op=MPI.MAX)
 
+    def shed(self) -> None:
+        """Give up the room that the links take, but for the first step's."""
+        stages = self.timeline.stages
+        self.links = {index: link for index, link in self.links.items() if stages[index].step < 1}
+        self._counted.clear()
+
     def __getitem__(self, stage: Stage) -> Link[StateOperator | LaggedOperator]:
         """Return a link, which holds until the stacks are bound to another stage."""
         if stage.index in self.links:
