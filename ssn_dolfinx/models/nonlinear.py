@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 from petsc4py import PETSc
 
-from ssn_dolfinx._parallel import Array, NonFiniteError, anywhere, largest, require_finite
+from ssn_dolfinx._parallel import Array, NonFiniteError, anywhere, dot, largest, require_finite
 from ssn_dolfinx.forms.equation import Equation
 from ssn_dolfinx.linalg.errors import SingularError, StateSolveError
 from ssn_dolfinx.linalg.operator import Callback, Operator
@@ -135,6 +135,7 @@ class _Newton:
         self._equation, self._solves, self._may_lag, self._load = equation, solves, may_lag, load
         self._state, self._norm, self._is_stale = np.empty(equation.state.size), math.inf, True
         self._K: StateOperator | None = None
+        self._has_own_factors = False
 
     def solve(self, guess: Array, steps: int) -> Array:
         equation, setup = self._equation, self._equation.setup
@@ -158,7 +159,7 @@ class _Newton:
         with inserted(setup.prefix, _DEFAULTS | {"snes_max_it": steps} | given):
             snes.setFromOptions()
         snes.solve(None, x)
-        reason, steps = snes.reason, snes.its
+        reason, steps, norm = snes.reason, snes.its, snes.getFunctionNorm()
         snes.destroy()
         try:
             assert jacobian.callback is not None
@@ -168,7 +169,22 @@ class _Newton:
             raise StateSolveError(str(error)) from None
         if reason < 0:
             raise StateSolveError(f"SNES ended with {_REASONS[reason]} after {steps} steps")
-        return x.array_r.copy()
+        state = x.array_r.copy()
+        # Factors that are far too stiff give small steps anywhere.
+        has_stalled = not self._has_own_factors and norm > self._norm / 2
+        if has_stalled and not self._factors_fit(state, residual.array_r):
+            raise StateSolveError("the factors of another state do not serve")
+        return state
+
+    def _factors_fit(self, state: Array, residual: Array) -> bool:
+        """Tell whether their step, if magnified above rounding, does what a Newton step does."""
+        assert self._K is not None
+        comm, step = self._equation.comm, self._K.solve(residual)
+        self._solves.count += 1
+        h = 1e-6 * largest(comm, np.abs(state)) / (largest(comm, np.abs(step)) or 1.0)
+        change = self._equation.residual(state + h * step) - self._load - residual
+        miss = change - h * residual
+        return dot(comm, miss, miss) <= h**2 / 4 * dot(comm, residual, residual)
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array_w[:] = self._equation.residual(x.array_r) - self._load
@@ -184,7 +200,7 @@ class _Newton:
         K = self._equation.last_operator
         if self._is_stale or K is None:
             self._equation.state.assign(self._state)
-            K = self._equation.operator()
+            K, self._has_own_factors = self._equation.operator(), True
         self._solves.count += 1
         self._K = K
         K.solve(b, out)

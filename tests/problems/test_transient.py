@@ -19,6 +19,7 @@ from helpers import (
     interpolated,
     l2,
     orders,
+    poisson,
     values,
     wave,
 )
@@ -210,6 +211,19 @@ def test_factorisations_beyond_the_limit_are_made_again():
     expected = heat(WORLD).problem().solve().objective
     found = heat(WORLD).problem().solve(ssn.Options(memory_limit=0))
     assert found.objective == pytest.approx(expected, rel=1e-12)
+
+
+def test_the_factors_of_a_very_short_step_do_not_end_the_next_ones_newton_method():
+    case = poisson(4)
+    y, v, last, dt = case.y, case.v, case.z.copy(), fem.Constant(case.msh, 0.0)
+    F = ((y - last) / dt * v + (1 + y**2) * inner(grad(y), grad(v)) - case.u * v) * dx
+    with_pauses, without = (
+        ssn.TransientControlProblem(
+            F, None, y, case.u, previous=last, times=times, dt=dt, terminal=case.J, alpha=1e-3
+        ).solve()
+        for times in (np.cumsum([0, 0.1, 1e-11, 0.1, 1e-7, 0.1]), [0, 0.1, 0.2, 0.3])
+    )
+    assert with_pauses.objective == pytest.approx(without.objective, rel=1e-5)
 
 
 def test_bounds_and_data_follow_the_time():
