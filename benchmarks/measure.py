@@ -22,6 +22,7 @@ from ssn_dolfinx.examples import example1, example2
 
 COMM = MPI.COMM_WORLD
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+NONLINEAR = "lagrange", "gauss-newton"
 BUILDERS = vars(cases) | {"example1": example1, "example2": example2}
 
 
@@ -33,7 +34,7 @@ def timed(work):
 
 
 def summary(result, seconds):
-    steps = sum(step.kind in ("lagrange", "gauss-newton") for step in result.history)
+    steps = sum(step.kind in NONLINEAR for step in result.history)
     return {"seconds": seconds, "nonlinear_steps": steps} | {
         k: v for k, v in result.to_dict().items() if k != "history"
     }
@@ -42,6 +43,20 @@ def summary(result, seconds):
 def solve(name, *arguments, memory_limit=None, **keywords):
     problem = BUILDERS[name](*arguments, **keywords)
     return summary(*timed(lambda: problem.solve(ssn.Options(memory_limit=memory_limit))))
+
+
+def stopped(case, optimum, accuracy):
+    """A nonlinear solve that is stopped as the peers are, once its objective is near enough."""
+
+    def has_arrived(objective):
+        return abs(objective - optimum) <= accuracy * abs(optimum)
+
+    def watch(step):
+        return step.kind in NONLINEAR and has_arrived(step.objective)
+
+    problem = BUILDERS[case[0]](*case[1:])
+    result, seconds = timed(lambda: problem.solve(callback=watch))
+    return summary(result, seconds) | {"arrived": has_arrived(result.objective)}
 
 
 def again(n):
@@ -105,7 +120,7 @@ def peer(name, case, goal, **settings):
 
 if __name__ == "__main__":
     kind, arguments, keywords = json.loads(sys.argv[1])
-    kinds = {f.__name__: f for f in (solve, again, plain, sequence, forward, peer)}
+    kinds = {f.__name__: f for f in (solve, stopped, again, plain, sequence, forward, peer)}
     figures = kinds[kind](*arguments, **keywords)
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
     if COMM.rank == 0:

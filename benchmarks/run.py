@@ -242,6 +242,8 @@ def time_dependence(sizes):
         races.append(
             [f"{kind}, n = {n // 4}, 20 steps", shown(ours), shown(peer), lead(ours, [peer])]
         )
+    early = measure("stopped", case, float(f"{ours['objective']:.13g}"), 1e-8)
+    races.append(["the same, both stopped at 1e-8", shown(early), shown(peer), lead(early, [peer])])
     text = table([f"Case, n = {n}", *COLUMNS[1:-1], "ms for a step of a sweep", "Peak GB"], rows)
     return f"{text}\n{table(['Case', 'Ours', 'dolfinx-adjoint', 'Lead'], races)}"
 
