@@ -43,7 +43,8 @@ def minimize_dual(
 ) -> tuple[Iterate, Reason]:
     """Minimise ``Phi`` from ``iterate``. Return the best iterate and why it is the last.
 
-    If a true adjoint overturns the end this many ``checks``, rounding is to blame.
+    If a true adjoint overturns the end this many ``checks``, its own rounding is to blame, and
+    plain steps take over. They update ``p`` and do not solve for it.
     """
     progress, is_last = _Progress(iterate), iterate.cost.alpha <= goal.last_alpha
     while not goal.is_met(iterate):
@@ -63,9 +64,9 @@ def minimize_dual(
         progress.add(iterate)
         goal.on_step(iterate)
     if is_last and iterate.drift > 0:
-        if not (checks or goal.is_met(iterate := iterate.without_drift())):
-            return iterate, Reason.ROUNDING
-        return minimize_dual(iterate.without_drift(), run, goal, max(checks - 1, 0))
+        if not checks:
+            run.system.give_up_span()
+        return minimize_dual(iterate.without_drift(), run, goal, checks - 1)
     return iterate, Reason.TOLERANCE
 
 

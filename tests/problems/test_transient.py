@@ -245,9 +245,11 @@ def test_bounds_and_data_follow_the_time():
     assert np.array_equal(again.control.array, result.control.array)
 
 
-def test_sensor_readings_follow_the_time():
+@pytest.mark.parametrize("seed", range(6))
+def test_sensor_readings_follow_the_time(seed):
+    """At this alpha, the rounding of an adjoint solve can also overturn the span's steps."""
     case = heat(WORLD, "amplitudes")
-    readings = np.random.default_rng(0).random((5, 2))
+    readings = np.random.default_rng(seed).random((5, 2))
     case.J = ssn.Sensors(case.y, [[0.2, 0.3], [0.5, 0.9]], readings[0])
     result = case.problem(alpha=1e-12, terminal=None, time_data={case.J: readings}).solve()
     assert 0 < result.objective < 1e-6
