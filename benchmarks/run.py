@@ -223,16 +223,16 @@ def nonlinear(sizes):
 
 def time_dependence(sizes):
     n, rows, races = sizes["heat"], [], []
-    for name, steps, limit, reaction in (
-        ("heat", 200, None, ()),
-        ("heater", 200, None, ()),
-        ("heater", 10_000 * n // 128, 1e9, ()),
-        ("heater", 100, None, (1.0,)),
-        ("heater", 100, 1e9, (1.0,)),
-        ("heater", 1000 * n // 128, 1e9, (1.0,)),
+    for title, name, steps, keywords in (
+        ("heat", "heat", 200, {}),
+        ("heater", "heater", 200, {}),
+        ("heater", "heater", 10_000 * n // 128, {"memory_limit": 1e9}),
+        ("nonlinear heater", "heater", 100, {"reaction": 1.0}),
+        ("nonlinear heater", "heater", 100, {"reaction": 1.0, "memory_limit": 1e9}),
+        ("nonlinear heater", "heater", 1000 * n // 128, {"reaction": 1.0, "memory_limit": 1e9}),
     ):
-        run = measure("solve", name, n, steps, *reaction, memory_limit=limit)
-        label = f"{'nonlinear ' * len(reaction)}{name}, {steps} steps{', 1 GB' * bool(limit)}"
+        run = measure("solve", name, n, steps, **keywords)
+        label = f"{title}, {steps} steps" + (", 1 GB" if "memory_limit" in keywords else "")
         each = 1e3 * run["seconds"] / (run["pde_solves"] * steps)
         rows.append([label, *counts(run), f"{each:.2f}", f"{run['peak_gb']:.2f}"])
     for kind in ("heat", "Burgers"):
